@@ -1,0 +1,51 @@
+"""A differentiable JAX solver for two-stage stochastic convex QCQPs."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from ._io import Model as Model
+    from ._io import ReadError as ReadError
+    from ._io import read as read
+    from ._methods.primal_dual import PrimalDual as PrimalDual
+    from ._problem import Cost as Cost
+    from ._problem import Linear as Linear
+    from ._problem import Problem as Problem
+    from ._problem import Quadratic as Quadratic
+    from ._problem import Stage as Stage
+    from ._solution import Solution as Solution
+    from ._solution import SolverWarning as SolverWarning
+    from ._solution import Status as Status
+    from ._solve import solve as solve
+    from ._sparse import Sparse as Sparse
+    from ._sparsify import sparsify as sparsify
+
+# Names load on first use, so that `sqccqp --help` does not wait for JAX.
+_EXPORTS = {
+    "_io": ("Model", "ReadError", "read"),
+    "_methods.primal_dual": ("PrimalDual",),
+    "_problem": ("Cost", "Linear", "Problem", "Quadratic", "Stage"),
+    "_solution": ("Solution", "SolverWarning", "Status"),
+    "_solve": ("solve",),
+    "_sparse": ("Sparse",),
+    "_sparsify": ("sparsify",),
+}
+_HOME = {name: module for module, names in _EXPORTS.items() for name in names}
+_SUBMODULES = ("analysis", "control", "hilbert", "plot")
+
+__all__ = sorted(_HOME)
+
+
+def __getattr__(name: str) -> Any:
+    if name in _SUBMODULES:
+        return importlib.import_module(f".{name}", __name__)
+    if name not in _HOME:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    globals()[name] = getattr(importlib.import_module(f".{_HOME[name]}", __name__), name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return [*__all__, *_SUBMODULES]

@@ -1,0 +1,128 @@
+"""What a solve returns."""
+
+import enum
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from ._pytree import record
+
+
+class Status(enum.IntEnum):
+    """How a solve ended."""
+
+    SOLVED = 0
+    """The point meets `tol` on the data as given."""
+    INACCURATE = 1
+    """Progress stopped at a point that meets the square root of `tol`."""
+    MAX_ITERATIONS = 2
+    """The iteration limit came first. The point is the best iterate."""
+    NUMERICAL_ERROR = 3
+    """Progress stopped far from a solution. The point is the best iterate."""
+    INFEASIBLE = 4
+    """No point meets the constraints, as `certificate` proves."""
+    UNBOUNDED = 5
+    """The cost falls without limit along the ray in `certificate`."""
+    INVALID_DATA = 6
+    """The data holds a NaN, a negative probability or a matrix that is not semidefinite."""
+
+
+class SolverWarning(UserWarning):
+    """A solve outside any transform did not end in `SOLVED`, or its data lost precision."""
+
+
+@record
+class StageDuals:
+    """The multipliers of a stage's constraints. An absent block has no entries, and an absent bound zeros."""
+
+    eq: Float[Array, "*K m_eq"]
+    ineq: Float[Array, "*K m_ineq"]
+    quad: Float[Array, "*K m_quad"]
+    lower: Float[Array, "*K n"]
+    upper: Float[Array, "*K n"]
+
+
+@record
+class Duals:
+    """Multipliers of the extensive form: ∂objective/∂b = −dual, so the second stage's include the probabilities."""
+
+    first: StageDuals
+    second: StageDuals
+
+
+@record
+class Certificate:
+    """The proof of an `INFEASIBLE` or `UNBOUNDED` status; zero for any other.
+
+    Infeasible: the constraints, weighted by `duals` and summed, make a convex function that is least at (`x`, `y`)
+    and equals 1 there, though it is at most 0 at any feasible point. The rows with weight are those in conflict.
+
+    Unbounded: along the direction (`x`, `y`) no constraint tightens, nothing curves, and the cost has slope −1.
+    """
+
+    x: Any
+    y: Any
+    duals: Any
+
+
+@record
+class History:
+    """One entry for the start and one for each iteration, then NaN."""
+
+    objective: Float[Array, "entries"]
+    primal_residual: Float[Array, "entries"]
+    dual_residual: Float[Array, "entries"]
+    gap: Float[Array, "entries"]
+    mu: Float[Array, "entries"]
+    """The barrier parameter."""
+    step: Float[Array, "entries"]
+    """The length of the step that led here."""
+    proximity: Float[Array, "entries"]
+    """δ, the distance from the central path. NaN under `PrimalDual`."""
+    newton_steps: Float[Array, "entries"]
+    """The Newton steps taken in the iteration."""
+
+
+@record
+class Solution:
+    """The result of a solve. `x`, `y`, `objective` and `duals` are differentiable."""
+
+    x: Any
+    """The first-stage decision, `(n1,)`."""
+    y: Any
+    """The decision in each scenario, `(K, n2)`."""
+    objective: Float[Array, ""]
+    status: Int[Array, ""]
+    """A `Status`, as an integer array so that it can be traced and batched."""
+    iterations: Int[Array, ""]
+    duals: Any
+    """A `Duals`."""
+    primal_residual: Float[Array, ""]
+    """The worst relative violation of a constraint."""
+    dual_residual: Float[Array, ""]
+    """The worst relative violation of stationarity."""
+    gap: Float[Array, ""]
+    """The relative duality gap."""
+    history: History
+    certificate: Certificate
+
+    def __repr__(self) -> str:
+        if not isinstance(self.status, jax.Array | np.ndarray) or isinstance(self.status, jax.core.Tracer):
+            return f"Solution(status={self.status}, objective={self.objective}, x={self.x})"
+        names = np.vectorize(lambda code: Status(code).name, otypes=[object])(self.status)
+        with np.printoptions(precision=6, threshold=12, linewidth=100):
+            fields = {
+                "status": names,
+                "objective": self.objective,
+                "iterations": self.iterations,
+                "x": self.x,
+                "y": jax.tree.map(lambda leaf: f"{leaf.dtype}{list(leaf.shape)}", self.y),
+                **{name: _brief(getattr(self, name)) for name in ("primal_residual", "dual_residual", "gap")},
+            }
+            return "Solution(\n" + "".join(f"  {name}={value},\n" for name, value in fields.items()) + ")"
+
+
+def _brief(value: Array) -> str:
+    return np.array2string(np.asarray(value), formatter={"float_kind": "{:.1e}".format})
