@@ -150,7 +150,7 @@ class Layout:
             self._stage_cost(stage.columns, draws, offset),
             eq,
             ineq,
-            quad and Quadratic(self._curvature(stage.blocks["quad"], stage.columns), quad.A, quad.b, quad.T),
+            None if quad is None else Quadratic(self._curvature(stage.blocks["quad"], stage.columns), **vars(quad)),
             None if np.isneginf(lower).all() else lower,
             None if np.isposinf(upper).all() else upper,
         )

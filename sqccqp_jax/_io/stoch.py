@@ -253,7 +253,5 @@ def _probabilities(factor: _Factor) -> Float[np.ndarray, "outcomes"]:
     if total == 0:
         raise factor.start.error(f"the probabilities of {factor.label} are all 0")
     if abs(total - 1) > 1e-7:
-        factor.start.note(
-            f"the probabilities of {factor.label} sum to {total:.9g}; they are used as written, and rescaled in a sample"
-        )
+        factor.start.note(f"the probabilities of {factor.label} sum to {total:.9g}; only a sample rescales them to 1")
     return probabilities

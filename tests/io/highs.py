@@ -21,31 +21,14 @@ def _vector(vector, k):
     return np.asarray(vector[k] if np.ndim(vector) == 2 else vector)
 
 
-def _silent():
-    solver = highspy.Highs()
-    solver.setOptionValue("output_flag", False)
-    return solver
-
-
-def _result(solver):
-    solver.run()
-    status = solver.modelStatusToString(solver.getModelStatus())
-    return solver.getObjectiveValue() if status == "Optimal" else status
-
-
-def optimum_of_file(path):
-    solver = _silent()
-    assert solver.readModel(str(path)) != highspy.HighsStatus.kError
-    return _result(solver)
-
-
 def optimum(problem):
     """The optimal value of an LP's or QP's extensive form, or the status if there is none."""
     stages = [(problem.first, 0, 1.0)]
     if problem.second is not None:
         stages += [(problem.second, k, p) for k, p in enumerate(np.asarray(problem.probabilities))]
     starts = np.cumsum([0] + [np.shape(stage.cost.q)[-1] for stage, _, _ in stages])
-    solver, curvature, offset = _silent(), [], 0.0
+    solver, curvature, offset = highspy.Highs(), [], 0.0
+    solver.setOptionValue("output_flag", False)
     for (stage, k, weight), start, n in zip(stages, starts, np.diff(starts), strict=False):
         assert stage.quad is None
         lower = np.full(n, -np.inf) if stage.lower is None else _vector(stage.lower, k)
@@ -69,4 +52,6 @@ def optimum(problem):
     hessian.eliminate_zeros()
     if hessian.nnz:
         solver.passHessian(starts[-1], hessian.nnz, 1, hessian.indptr, hessian.indices, hessian.data)
-    return _result(solver)
+    solver.run()
+    status = solver.modelStatusToString(solver.getModelStatus())
+    return solver.getObjectiveValue() if status == "Optimal" else status

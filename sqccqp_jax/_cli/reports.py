@@ -1,0 +1,114 @@
+"""Results as plain dictionaries in the file's own terms, which print as text or as JSON."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .._io.model import Model, StageNames, format_count
+from .._problem import Problem
+from .._solution import Solution, StageDuals, Status
+from ..analysis import Evaluation
+
+_LISTED = 10
+_NEGLIGIBLE = 1e-3
+"""The share of a certificate's largest weight below which an entry is not listed."""
+
+ScenarioNames = Sequence[str | int]
+
+
+def structure(model: Model) -> dict[str, Any]:
+    def sizes(names: StageNames) -> dict[str, int]:
+        blocks = {"variables": names.variables, "equalities": names.eq, "inequalities": names.ineq}
+        return {key: len(block) for key, block in (blocks | {"quadratic_constraints": names.quad}).items()}
+
+    count = model.scenario_count
+    return {
+        "name": model.name,
+        "sense": "minimise" if model.sense > 0 else "maximise",
+        # JSON readers round whole numbers from 2^53 on.
+        "scenarios": count if count < 2**53 else format_count(count),
+        "max_scenarios": model.max_scenarios,
+        "needs_sample": count > model.max_scenarios,
+        "first_stage": sizes(model.names.first),
+        **({"second_stage": sizes(model.names.second)} if model.names.second.variables else {}),
+    }
+
+
+def scenario_names(model: Model, problem: Problem, sampled: bool) -> ScenarioNames:
+    """The file's names where they apply, and otherwise numbers from 1."""
+    if model.names.scenarios and not sampled:
+        return model.names.scenarios
+    return range(1, 1 + (0 if problem.probabilities is None else np.size(problem.probabilities)))
+
+
+def outcome(model: Model, solution: Solution, scenarios: ScenarioNames) -> dict[str, Any]:
+    status = Status(int(solution.status))
+    report: dict[str, Any] = {
+        "name": model.name,
+        "status": status.name,
+        "objective": model.sense * float(solution.objective),
+        "scenarios": len(scenarios),
+        "iterations": int(solution.iterations),
+    }
+    if status == Status.INFEASIBLE:
+        return report | {"conflict": _conflict(model, solution, scenarios)}
+    if status == Status.UNBOUNDED:
+        return report | {"ray": _ray(model, solution)}
+    if status == Status.INVALID_DATA:
+        return report
+    residuals = {name: float(getattr(solution, name)) for name in ("primal_residual", "dual_residual", "gap")}
+    return report | residuals | {"x": dict(zip(model.names.first.variables, solution.x.tolist(), strict=True))}
+
+
+def risk(model: Model, evaluation: Evaluation, level: float) -> dict[str, Any]:
+    """The distribution of a decision's objective, whose tail is the low end if the file maximises."""
+    possible = np.asarray(evaluation.probabilities) > 0
+    costs, weights = np.asarray(evaluation.costs)[possible], np.asarray(evaluation.probabilities)[possible]
+    weights = weights / weights.sum()
+    threshold = np.quantile(costs, level, weights=weights, method="inverted_cdf")
+    with np.errstate(invalid="ignore"):
+        figures = {
+            "best": costs.min(),
+            "mean": weights @ costs,
+            "value_at_risk": threshold,
+            "cvar": threshold + weights @ np.maximum(costs - threshold, 0) / (1 - level),
+            "worst": costs.max(),
+        }
+    return {"level": level} | {name: model.sense * float(value) for name, value in figures.items()}
+
+
+def _conflict(model: Model, solution: Solution, scenarios: ScenarioNames) -> list[dict[str, Any]]:
+    """The constraints with most weight in the proof of infeasibility."""
+    duals = solution.certificate.duals
+    found = _heaviest(duals.first, model.names.first, [None])
+    if scenarios:
+        found += _heaviest(duals.second, model.names.second, scenarios)
+    found.sort(key=lambda entry: -entry["weight"])
+    top = found[0]["weight"] if found else 0.0
+    kept = [entry for entry in found[:_LISTED] if entry["weight"] > _NEGLIGIBLE * top]
+    return [entry | {"weight": round(entry["weight"] / top, 4)} for entry in kept]
+
+
+def _heaviest(duals: StageDuals, names: StageNames, scenarios: Sequence[Any]) -> list[dict[str, Any]]:
+    """Each constraint once, in the scenario where it weighs most, so that one row cannot fill the list."""
+    found = []
+    for block in ("eq", "ineq", "quad", "lower", "upper"):
+        is_bound = block in ("lower", "upper")
+        labels = names.variables if is_bound else getattr(names, block)
+        weights = np.abs(np.asarray(getattr(duals, block))).reshape(len(scenarios), len(labels))
+        for name, weight, k in zip(labels, weights.max(axis=0), weights.argmax(axis=0), strict=True):
+            kind = f"{block} bound" if is_bound else "row"
+            found.append({"kind": kind, "name": name, "scenario": scenarios[k], "weight": float(weight)})
+    return found
+
+
+def _ray(model: Model, solution: Solution) -> dict[str, float]:
+    """The columns that move most along the direction in which the objective improves without limit."""
+    steps = dict(zip(model.names.first.variables, solution.certificate.x.tolist(), strict=True))
+    if model.names.second.variables:
+        y = np.asarray(solution.certificate.y)
+        largest = np.take_along_axis(y, np.abs(y).argmax(axis=0)[None], axis=0)[0]
+        steps |= zip(model.names.second.variables, largest.tolist(), strict=True)
+    names = sorted(steps, key=lambda name: -abs(steps[name]))[:_LISTED]
+    return {name: steps[name] for name in names if abs(steps[name]) > _NEGLIGIBLE * abs(steps[names[0]])}

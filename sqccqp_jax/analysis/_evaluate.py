@@ -1,0 +1,87 @@
+"""The cost of a fixed first-stage decision."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from .._problem import Cost, Problem, Quadratic, Stage
+from .._pytree import record
+from .._solution import Status
+from .._solve import solve
+from ._matrices import form, times
+from ._scenarios import each_scenario, expectation, optimal_value, two_stages
+
+
+@record
+class Evaluation:
+    """How a decision fares. `objective`, `costs` and `y` are differentiable in the decision and the data."""
+
+    objective: Float[Array, ""]
+    """The problem's objective at the decision: inf unless `first_feasible` and all of `feasible` hold."""
+    costs: Float[Array, "K"]
+    """The cost of both stages in each scenario: inf if it is infeasible, and NaN if its solve failed."""
+    probabilities: Float[Array, "K"]
+    y: Float[Array, "K n2"]
+    """The best response in each scenario."""
+    status: Int[Array, "K"]
+    """The `Status` of each scenario's solve."""
+    first_feasible: Bool[Array, ""]
+    """Whether the decision meets the first stage's constraints, to a relative 1e-6 (1e-3 in float32)."""
+
+    @property
+    def feasible(self) -> Bool[Array, "K"]:
+        """False for the scenarios that are proved to have no feasible response."""
+        return self.status != Status.INFEASIBLE
+
+
+def evaluate(problem: Problem, x: Float[ArrayLike, "n1"], **options: Any) -> Evaluation:
+    """Fixes the first-stage decision at `x`, and solves each scenario by itself. `options` go to `solve`."""
+    first, second, probabilities = two_stages(problem)
+    x = jnp.asarray(x, probabilities.dtype)
+    if x.shape != jnp.shape(first.cost.q):
+        raise ValueError(f"x has shape {x.shape}, but first.cost.q has shape {jnp.shape(first.cost.q)}")
+
+    def respond(scenario: Stage) -> tuple[Array, Array, Array]:
+        blocks = {name: _with_x_fixed(getattr(scenario, name), x) for name in ("eq", "ineq", "quad")}
+        solution = solve(Problem(replace(scenario, **blocks)), **options)
+        return optimal_value(solution), solution.x, solution.status
+
+    recourse, y, status = each_scenario(respond, second, probabilities.size)
+    first_cost, first_feasible = _cost(first.cost, x), _is_feasible(first, x)
+    objective = jnp.where(
+        first_feasible | jnp.isnan(x).any(), first_cost + expectation(recourse, probabilities), jnp.inf
+    )
+    return Evaluation(objective, first_cost + recourse, probabilities, y, status, first_feasible)
+
+
+def _with_x_fixed(block: Any, x: Float[Array, "n1"]) -> Any:
+    if block is None or block.T is None:
+        return block
+    return replace(block, b=block.b - times(block.T, x), T=None)
+
+
+def _cost(cost: Cost, x: Float[Array, "n1"]) -> Float[Array, ""]:
+    value = jnp.sum(cost.q * x) + cost.constant
+    if cost.P is not None:
+        value += form(cost.P, x)
+    if cost.P_diag is not None:
+        value += jnp.sum(cost.P_diag * x**2) / 2
+    return value
+
+
+def _is_feasible(stage: Stage, x: Float[Array, "n1"]) -> Bool[Array, ""]:
+    tolerance = 1e-6 if x.dtype == jnp.float64 else 1e-3
+    size = jnp.max(jnp.abs(x), initial=1.0)
+
+    def at_most(left: Any, right: Any) -> Bool[Array, ""]:
+        return jnp.all(left - right <= tolerance * jnp.maximum(size, jnp.minimum(jnp.abs(left), jnp.abs(right))))
+
+    def rows(block: Any) -> Float[Array, "m"]:
+        return times(block.A, x) + (form(block.P, x) if isinstance(block, Quadratic) else 0)
+
+    pairs: list[tuple[Any, Any]] = [(stage.lower, x), (x, stage.upper)]
+    pairs += [(rows(block), block.b) for block in (stage.eq, stage.ineq, stage.quad) if block is not None]
+    pairs += [(stage.eq.b, rows(stage.eq))] if stage.eq is not None else []
+    return jnp.array([at_most(left, right) for left, right in pairs if left is not None and right is not None]).all()

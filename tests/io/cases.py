@@ -1,0 +1,54 @@
+"""A newsvendor in SMPS format: buy at 1, then sell at 3 no more than the stock or the demand."""
+
+import jax
+import numpy as np
+
+CORE = """\
+NAME news
+ROWS
+ N cost
+ L shelf
+ L stock
+ L demand
+COLUMNS
+ buy cost 1 shelf 1
+ buy stock -1
+ sell cost -3 stock 1
+ sell demand 1
+RHS
+ rhs shelf 500 demand 100
+ENDATA
+"""
+TIME = """\
+TIME news
+PERIODS
+ buy shelf first
+ sell stock second
+ENDATA
+"""
+STOCH = """\
+STOCH news
+INDEP DISCRETE
+ rhs demand 60 second 0.25
+ rhs demand 100 second 0.5
+ rhs demand 140 second 0.25
+ENDATA
+"""
+OPTIMUM = 100 - 3 * (0.25 * 60 + 0.75 * 100)
+
+
+def stoch(body):
+    return f"STOCH news\n{body}\nENDATA\n"
+
+
+def write(folder, core=CORE, time=TIME, stoch=STOCH):
+    """Writes a triple, leaving out any member that is None, and returns its folder."""
+    for extension, content in {"cor": core, "tim": time, "sto": stoch}.items():
+        if content is not None:
+            (folder / f"news.{extension}").write_bytes(content.encode() if isinstance(content, str) else content)
+    return folder
+
+
+def assert_same(actual, expected):
+    assert jax.tree.structure(actual) == jax.tree.structure(expected)
+    jax.tree.map(np.testing.assert_array_equal, actual, expected)

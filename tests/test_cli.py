@@ -1,0 +1,189 @@
+import csv
+import json
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+import sqccqp_jax as sq
+from sqccqp_jax._cli import export, main, run
+from tests.io.cases import CORE, OPTIMUM, STOCH, TIME, stoch, write
+
+MAXIMISING = CORE.replace("ROWS", "OBJSENSE MAX\nROWS").replace("cost 1", "cost -1").replace("cost -3", "cost 3")
+INFEASIBLE = STOCH.replace("demand 60", "demand -60")
+
+
+@pytest.fixture
+def sqccqp(capsys, monkeypatch):
+    """Runs the command in this process, so that its compiled programs are shared."""
+    monkeypatch.setattr(run, "_cache_folder", lambda: None)
+
+    def call(*arguments):
+        try:
+            code = main(list(map(str, arguments)))
+        except SystemExit as stop:
+            code = stop.code
+        out, err = capsys.readouterr()
+        return code, json.loads(out, parse_constant=pytest.fail) if "--json" in arguments else out, err
+
+    return call
+
+
+def test_solve_prints_the_decision_by_name(sqccqp, tmp_path):
+    code, out, err = sqccqp("solve", write(tmp_path))
+    lines = dict(line.split() for line in out.splitlines() if len(line.split()) == 2)
+    assert (code, lines["status"], float(lines["buy"])) == (0, "SOLVED", pytest.approx(100))
+    assert "Reading" in err
+    assert sqccqp("solve", tmp_path, "--quiet") == (0, out, "")
+
+
+def test_iterations_stay_off_standard_output(sqccqp, tmp_path):
+    code, report, err = sqccqp("solve", write(tmp_path), "--json", "--verbose")
+    assert (code, report["objective"]) == (0, pytest.approx(OPTIMUM))
+    assert len(err.splitlines()) > report["iterations"] + 3
+
+
+@pytest.mark.parametrize(("core", "sense"), [(CORE, 1), (MAXIMISING, -1)], ids=["min", "max"])
+def test_the_full_solution_is_in_the_files_own_sense(sqccqp, tmp_path, core, sense):
+    # With room for 80, one more on the shelf earns 3·0.75 − 1, and one more customer on the slow day 3·0.25.
+    folder = write(tmp_path, core=core.replace("shelf 500", "shelf 80"))
+    assert sqccqp("solve", folder, "-o", tmp_path / "out.json")[0] == 0
+    full = json.loads((tmp_path / "out.json").read_text())
+    assert full["objective"] == pytest.approx(sense * (80 - 3 * 75))
+    assert full["duals"] == pytest.approx({"shelf": sense * -1.25})
+    assert [(s["scenario"], s["probability"]) for s in full["second_stage"]] == [(1, 0.25), (2, 0.5), (3, 0.25)]
+    assert [s["y"]["sell"] for s in full["second_stage"]] == pytest.approx([60, 80, 80])
+    assert full["second_stage"][0]["duals"] == pytest.approx({"stock": 0, "demand": sense * -0.75}, abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("name", "cell"),
+    [("=1+1", "'=1+1"), ("@x", "'@x"), ("007", "'007"), ("MAR1", "'MAR1"), ('a,"b"', 'a,"b"'), ("été", "été")],
+)
+def test_names_stay_text_in_a_spreadsheet(sqccqp, tmp_path, name, cell):
+    write(tmp_path, core=CORE.replace("sell", name), time=TIME.replace("sell", name))
+    sqccqp("solve", tmp_path, "--output", tmp_path / "out.csv")
+    with (tmp_path / "out.csv").open(encoding="utf-8-sig", newline="") as file:
+        rows = [row for row in csv.DictReader(file) if (row["stage"], row["kind"]) == ("2", "variable")]
+    assert [row["name"] for row in rows] == [cell] * 3
+    assert [float(row["value"]) for row in rows] == pytest.approx([60, 100, 100])
+
+
+def test_a_failed_run_leaves_the_output_file_alone(sqccqp, tmp_path, monkeypatch):
+    output = tmp_path / "out.csv"
+    output.write_text("precious")
+    assert sqccqp("solve", write(tmp_path, stoch="broken"), "-o", output)[0] == 2
+    assert sqccqp("solve", write(tmp_path, stoch=INFEASIBLE), "-o", output)[0] == 1
+
+    def disk_full(file, *_):
+        file.write("half")
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr(export, "_write_csv", disk_full)
+    code, _, err = sqccqp("solve", write(tmp_path), "-o", output)
+    assert (code, "out.csv: cannot be written (No space" in err) == (2, True)
+    assert output.read_text() == "precious"
+    assert len(list(tmp_path.iterdir())) == 4
+
+
+def test_an_infeasible_model_names_its_conflict(sqccqp, tmp_path):
+    code, report, err = sqccqp("solve", write(tmp_path, stoch=INFEASIBLE), "--json")
+    assert (code, report["status"], report["objective"], "warning" in err) == (1, "INFEASIBLE", None, True)
+    main_entries = {(entry["kind"], entry["name"], entry["scenario"]) for entry in report["conflict"][:2]}
+    assert main_entries == {("row", "demand", 1), ("lower bound", "sell", 1)}
+    assert "lower bound  sell" in sqccqp("solve", tmp_path)[1]
+
+
+def test_an_unbounded_model_names_its_ray(sqccqp, tmp_path):
+    (tmp_path / "up.mps").write_text("ROWS\n N cost\n L cap\nCOLUMNS\n a cost -1\n b cap 1\nRHS\n cap 1\nENDATA")
+    code, report, _ = sqccqp("solve", tmp_path / "up.mps", "--json")
+    assert (code, report["status"], report["ray"]) == (1, "UNBOUNDED", {"a": pytest.approx(1)})
+
+
+def test_sampling(sqccqp, tmp_path):
+    write(tmp_path, stoch=stoch("INDEP UNIFORM\n rhs demand 0 100"))
+    code, report, err = sqccqp("solve", tmp_path, "--json")
+    assert (code, report["status"], "--sample" in err) == (2, "BAD_INPUT", True)
+    first, again, other = (sqccqp("solve", tmp_path, "--sample", 3, "--seed", s, "--json")[1] for s in (1, 1, 2))
+    assert first == again
+    assert first["objective"] != other["objective"]
+
+
+def test_info_counts_without_listing(sqccqp, tmp_path):
+    code, report, _ = sqccqp("info", write(tmp_path), "--max-scenarios", 2, "--json")
+    assert (code, report["scenarios"], report["needs_sample"]) == (0, 3, True)
+    assert report["second_stage"] == {"variables": 1, "equalities": 0, "inequalities": 2, "quadratic_constraints": 0}
+
+
+def test_analyze_a_model_that_maximises(sqccqp, tmp_path):
+    write(tmp_path, core=MAXIMISING, stoch=STOCH.replace("140", "180"))
+    code, report, _ = sqccqp("analyze", tmp_path, "--cvar", 0.7, "--weight", 1, "--json")
+    assert code == 0
+    # Buying 100 earns 80, 200 and 200; foresight earns twice the mean demand of 110; buying 110 earns 167.5.
+    outcomes = {"level": 0.7, "best": 200, "mean": 170, "value_at_risk": 200, "cvar": 100, "worst": 80}
+    assert report["outcomes"] == pytest.approx(outcomes)
+    assert report["uncertainty"] == pytest.approx({"evpi": 50, "vss": 2.5, "mean_value_decision_feasible": True}, 1e-5)
+    assert (report["risk_averse"]["x"]["buy"], report["risk_averse"]["cvar"]) == pytest.approx((60, 120))
+
+
+def test_analyze_a_sample(sqccqp, tmp_path):
+    write(tmp_path, core=MAXIMISING)
+    code, report, _ = sqccqp("analyze", tmp_path, "--sample", 3, "--replications", 30, "--latin-hypercube", "--json")
+    low, high = report["intervals"]["optimum"]
+    assert code == 0
+    assert low < -OPTIMUM < high
+
+
+def test_the_demo_meets_its_quadratic_constraints(sqccqp, tmp_path):
+    assert sqccqp("demo", "-o", tmp_path / "demo.json")[0] == 0
+    scenarios = json.loads((tmp_path / "demo.json").read_text())["second_stage"]
+    sent, received = (np.array([s["y"][name] for s in scenarios]) for name in ("wind_sent", "wind_received"))
+    slack = sent - 0.001 * sent**2 - received
+    assert slack.min() == pytest.approx(0, abs=1e-5)
+    assert (0.001 * sent**2)[slack < 1e-5].max() > 1
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["solve", "absent"], "absent: cannot be read"),
+        (["solve", "news.cor", "--seed", 0], "--seed needs --sample"),
+        (["solve", "news.cor", "--sample", 0], "whole number from 1"),
+        (["solve", "news.cor", "--sample", 10**12], "more than the limit"),
+        (["solve", "news.cor", "--tol", "nan"], "above 0"),
+        (["solve", "news.cor", "-o", "out.xlsx"], ".json or .csv"),
+        (["solve", "news.cor", "-o", "absent/out.csv"], "folder that exists"),
+        (["solve", "integer.mps"], "--relax"),
+        (["analyze", "integer.mps", "--relax"], "one stage"),
+    ],
+)
+def test_bad_input(sqccqp, tmp_path, monkeypatch, arguments, message):
+    monkeypatch.chdir(write(tmp_path))
+    (tmp_path / "integer.mps").write_text(CORE.replace("ENDATA", "BOUNDS\n BV bnd buy\nENDATA"))
+    code, out, err = sqccqp(*arguments)
+    assert (code, out) == (2, "")
+    assert message in err
+
+
+def python(*arguments, **variables):
+    environment = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")} | variables
+    return subprocess.run([sys.executable, *arguments], capture_output=True, text=True, env=environment, check=True)
+
+
+@pytest.mark.parametrize(("option", "answer"), [("--help", "analyze"), ("--version", sq.__version__)])
+def test_help_and_version_do_not_import_jax(option, answer):
+    finished = python("-X", "importtime", "-m", "sqccqp_jax", option)
+    imported = {line.split("|")[-1].strip() for line in finished.stderr.splitlines()}
+    assert answer in finished.stdout
+    assert "argparse" in imported
+    assert not imported & {"jax", "numpy"}
+
+
+def test_a_second_run_compiles_from_the_cache(tmp_path):
+    command = ("-m", "sqccqp_jax", "solve", str(write(tmp_path)))
+    variables = {"XDG_CACHE_HOME": str(tmp_path / "cache"), "JAX_DEBUG_LOG_MODULES": "jax._src.compiler"}
+    first, second = python(*command, **variables), python(*command, **variables)
+    assert first.stdout == second.stdout
+    assert ["cache hit" in each.stderr for each in (first, second)] == [False, True]

@@ -1,0 +1,45 @@
+import io
+from types import SimpleNamespace
+
+import matplotlib as mpl
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+
+import sqccqp_jax as sq
+from sqccqp_jax import analysis, plot
+from tests.test_analysis import CHANCES, costs, newsvendor
+
+mpl.use("agg")
+
+
+@pytest.fixture(autouse=True)
+def render_and_close():
+    yield
+    plt.gcf().savefig(io.BytesIO(), dpi=30)
+    plt.close("all")
+
+
+def test_convergence_ends_at_the_final_gap():
+    solution = sq.solve(newsvendor())
+    ax = plot.convergence(solution)
+    gap = next(line for line in ax.lines if line.get_label() == "gap").get_ydata()
+    assert (len(gap), gap[-1], ax.get_yscale()) == (solution.iterations + 1, solution.gap, "log")
+
+
+def test_scenario_costs_are_weighted_and_infeasible_ones_declared():
+    ax = plot.scenario_costs(analysis.evaluate(newsvendor(least_share=0.6), [70.0]), label="plan")
+    np.testing.assert_allclose([bar.get_height() for bar in ax.patches if bar.get_height()], CHANCES[3::-1])
+    np.testing.assert_allclose(ax.lines[0].get_xdata(), np.average(costs(70)[:4], weights=CHANCES[:4]), rtol=1e-6)
+    assert "0.15" in ax.get_legend().get_texts()[0].get_text()
+
+
+def test_trajectories_hold_each_control_over_its_interval():
+    rng = np.random.default_rng(0)
+    x = SimpleNamespace(times=np.linspace(0, 1, 5), states=rng.random((5, 2)), controls=rng.random((4, 1)))
+    y = SimpleNamespace(times=np.linspace(1, 2, 4), states=rng.random((9, 4, 2)), controls=rng.random((9, 3, 1)))
+    above, below = plot.trajectories(SimpleNamespace(x=x, y=y), scenarios=3)
+    assert (len(above.lines), len(below.patches)) == (2 * (1 + 3), 1 + 3)
+    np.testing.assert_array_equal(above.lines[-1].get_xydata(), np.column_stack([y.times, y.states[-1, :, 1]]))
+    np.testing.assert_array_equal(below.patches[0].get_data().values, x.controls[:, 0])
+    np.testing.assert_array_equal(below.patches[0].get_data().edges, x.times)
