@@ -1,0 +1,1 @@
+"""Back ends for problems given as arrays."""

@@ -1,0 +1,1 @@
+"""The methods. They work on a `System` and never see a matrix."""

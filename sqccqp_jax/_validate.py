@@ -1,0 +1,160 @@
+"""Shape and type checks: from the data that users hold to arrays of one dtype and known ranks."""
+
+import dataclasses
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ._problem import Cost, Linear, Problem, Quadratic, Stage
+from ._solution import SolverWarning
+from ._sparse import Sparse
+
+_BLOCKS = {"cost": Cost, "eq": Linear, "ineq": Linear, "quad": Quadratic}
+# The axes of each field in one scenario: n variables, m rows, and the x of the first stage.
+_AXES = {"q": "n", "P": "nn", "P_diag": "n", "constant": "", "A": "mn", "b": "m", "T": "mx", "lower": "n", "upper": "n"}
+
+
+def axes_of(name: str) -> str:
+    """The axes of a field, such as `quad.P`, in one scenario."""
+    return "mnn" if name == "quad.P" else _AXES[name.rpartition(".")[2]]
+
+
+def fields(stage: Stage) -> Iterator[tuple[str, Any]]:
+    """The fields that are present, by names such as `ineq.T`."""
+    for name, block in vars(stage).items():
+        if name in _BLOCKS and block is not None:
+            yield from ((f"{name}.{field}", value) for field, value in vars(block).items() if value is not None)
+        elif block is not None:
+            yield name, block
+
+
+def map_fields(function: Callable[[str, Any], Any], stage: Stage) -> Stage:
+    """Replaces each field that is present by `function(name, value)`."""
+    changes: dict[str, Any] = {}
+    for name, value in fields(stage):
+        block, _, field = name.partition(".")
+        value = function(name, value)
+        changes[block] = dataclasses.replace(changes.get(block, vars(stage)[block]), **{field: value}) if field else value
+    return dataclasses.replace(stage, **changes)
+
+
+def varies(name: str, value: Any) -> bool:
+    """Whether a field leads with a scenario axis."""
+    return value.ndim > len(axes_of(name))
+
+
+def scenario_axes(stage: Stage) -> Stage:
+    """The `in_axes` that maps over the scenarios of a standardised second stage."""
+    return map_fields(lambda name, value: 0 if varies(name, value) else None, stage)
+
+
+def as_arrays(problem: Problem) -> Problem:
+    """Makes each field an array or a `Sparse`, without computing anything, so that it can cross a jit."""
+    if not isinstance(problem, Problem):
+        raise TypeError(f"expected a Problem, got {type(problem).__name__}")
+
+    def convert(label: str, stage: Any) -> Stage:
+        if not isinstance(stage, Stage):
+            raise TypeError(f"{label} must be a Stage, got {type(stage).__name__}")
+        for name, kind in _BLOCKS.items():
+            block = getattr(stage, name)
+            if not isinstance(block, kind) and (block is not None or name == "cost"):
+                raise TypeError(f"{label}.{name} must be a {kind.__name__}, got {type(block).__name__}")
+            for field in dataclasses.fields(kind) if block is not None else ():
+                if field.default is not None and getattr(block, field.name) is None:
+                    raise ValueError(f"{label}.{name}.{field.name} is required, but is None")
+        return map_fields(lambda name, value: _as_array(f"{label}.{name}", value), stage)
+
+    return Problem(
+        convert("first", problem.first),
+        None if problem.second is None else convert("second", problem.second),
+        None if problem.probabilities is None else _as_array("probabilities", problem.probabilities),
+    )
+
+
+def _as_array(name: str, value: Any) -> Any:
+    if isinstance(value, Sparse):
+        if len(axes_of(name.partition(".")[2] or "b")) < 2:
+            raise ValueError(f"{name} must be dense: only matrices can be Sparse")
+        return value.with_values(_as_array(name, value.values))
+    if isinstance(value, int | float) and not isinstance(value, np.generic):
+        return float(value)
+    try:
+        array = value if isinstance(value, jax.Array | np.ndarray) else jnp.asarray(value)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} is not an array of numbers: {error}") from None
+    if not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.floating, jnp.integer, jnp.bool_)):
+        raise ValueError(f"{name} has dtype {array.dtype}, but must be real")
+    return array
+
+
+def warn_of_truncation(data: Any) -> None:
+    """Warns if JAX is about to round float64 input to float32."""
+    if not jax.config.read("jax_enable_x64") and any(
+        isinstance(leaf, np.ndarray) and leaf.dtype == np.float64 for leaf in jax.tree.leaves(data)
+    ):
+        warnings.warn(
+            "float64 data is being truncated to float32. To keep its precision, run "
+            'jax.config.update("jax_enable_x64", True) at start-up; to accept the loss, pass float32 arrays.',
+            SolverWarning,
+            stacklevel=3,
+        )
+
+
+def standardise(problem: Problem) -> Problem:
+    """Checks every shape, and returns the problem in one float dtype, with vector bounds and its probabilities."""
+    problem = as_arrays(problem)
+    with jax.numpy_dtype_promotion("standard"):
+        dtype = jnp.result_type(*jax.tree.leaves(problem), float)
+        dtype = jnp.promote_types(dtype, jnp.float32)
+    problem = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), problem)
+    first = _checked("first", problem.first, {})
+    if problem.second is None:
+        if problem.probabilities is not None:
+            raise ValueError("probabilities were given, but there is no second stage")
+        return Problem(first)
+    count = _scenario_count(problem.second, problem.probabilities)
+    second = _checked("second", problem.second, {"x": np.shape(first.cost.q)[0], "K": count})
+    probabilities = jnp.full(count, 1 / count, dtype) if problem.probabilities is None else problem.probabilities
+    if np.shape(probabilities) != (count,):
+        raise ValueError(f"probabilities has shape {np.shape(probabilities)}, but should have shape {(count,)}")
+    return Problem(first, second, probabilities)
+
+
+def _scenario_count(stage: Stage, probabilities: Any) -> int:
+    # The count that most fields have, so that an error names the odd one out.
+    counts = [value.shape[0] for name, value in fields(stage) if value.ndim == len(axes_of(name)) + 1]
+    counts = [*np.shape(probabilities)[:1], *counts]
+    count = max(counts, key=counts.count, default=1)
+    if count == 0:
+        raise ValueError("second has a scenario axis of length 0, but needs at least one scenario")
+    return count
+
+
+def _checked(label: str, stage: Stage, sizes: dict[str, int]) -> Stage:
+    present = dict(fields(stage))
+    q = present["cost.q"]
+    if q.ndim == 0 or q.shape[-1] == 0:
+        raise ValueError(f"{label}.cost.q has shape {q.shape}, but should have shape (n,) with n ≥ 1")
+
+    def check(name: str, value: Any) -> Any:
+        block, axes = name.partition(".")[0], axes_of(name)
+        if "x" in axes and "x" not in sizes:
+            raise ValueError(f"{label}.{name} was given, but only the second stage has T")
+        known = sizes | {"n": q.shape[-1]}
+        if "m" in axes:
+            known["m"] = present[f"{block}.A"].shape[-2] if present[f"{block}.A"].ndim > 1 else 1
+        shared = tuple(known[axis] for axis in axes)
+        allowed = [shared, (known["K"], *shared)] if "K" in known else [shared]
+        if block in ("lower", "upper") and value.ndim == 0:
+            return jnp.broadcast_to(value, shared)
+        if value.shape not in allowed:
+            expected = " or ".join(map(str, allowed))
+            raise ValueError(f"{label}.{name} has shape {value.shape}, but should have shape {expected}")
+        return value
+
+    return map_fields(check, stage)
