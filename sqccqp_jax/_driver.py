@@ -12,16 +12,15 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool
 
 from ._derivatives import differentiable
-from ._faults import Faults
 from ._methods.method import Method, Outcome, Request
-from ._methods.termination import default_tolerance, infeasibility_margin
-from ._newton.stage import INFINITE, Stage
-from ._newton.staged import Staged, where
-from ._newton.system import Point, System
-from ._pytree import record, select, static
+from ._methods.termination import default_tolerance
+from ._newton.schur import Pair
+from ._newton.stage import INFINITE
+from ._newton.system import Point, RowVector, System, Vector, stated_limits
+from ._pytree import record, static
 from ._solution import Certificate, Solution, SolverWarning, Status
 
-Present = Callable[[Staged, Staged], tuple[Any, Any, Any]]
+Present = Callable[[Vector, RowVector], tuple[Any, Any, Any]]
 """Turns variables and multipliers into the `x`, `y` and `duals` that users see."""
 
 
@@ -61,10 +60,21 @@ def _print(line: str) -> None:
     print(line, flush=True)
 
 
-def solve_system(system: System, options: Options, guess: tuple[Staged, Staged] | None, present: Present) -> Solution:
+def check_warm_start(guess: tuple[Any, Any, Any], expected: tuple[Any, Any, Any]) -> None:
+    """Compares the shapes of a warm start's `x`, `y` and `duals` with those of the solution to come."""
+    for name, given, wanted in zip(("x", "y", "duals"), guess, expected, strict=True):
+        if jax.tree.structure(given) != jax.tree.structure(wanted):
+            raise ValueError(f"warm_start.{name} comes from a problem of another kind")
+        for (path, leaf), model in zip(jax.tree.leaves_with_path(given), jax.tree.leaves(wanted), strict=True):
+            if jnp.shape(leaf) != model.shape:
+                field = f"warm_start.{name}{jax.tree_util.keystr(path)}"
+                raise ValueError(f"{field} has shape {jnp.shape(leaf)}, but should have shape {model.shape}")
+
+
+def solve_system(system: System, options: Options, guess: Pair | None, present: Present) -> Solution:
     """Solves from an optional guess at the variables and multipliers."""
     dtype = system.dtype
-    floor = None if options.smoothing is None else jnp.asarray(options.smoothing, dtype) * system.weights
+    floor = None if options.smoothing is None else jnp.asarray(options.smoothing, dtype) * system.row_weights
     request = Request(
         tol=jnp.asarray(default_tolerance(dtype) if options.tol is None else options.tol, dtype),
         floor=floor,
@@ -72,61 +82,42 @@ def solve_system(system: System, options: Options, guess: tuple[Staged, Staged] 
         max_iter=options.method._iteration_limit(system) if options.max_iter is None else options.max_iter,
         report=options.report,
     )
-    method, fixed, request = jax.lax.stop_gradient((options.method, system, request))
-    outcome = _run(method, fixed, request)
+    outcome = _run(*jax.lax.stop_gradient((options.method, system, request)))
 
     status = outcome.status
-    point, objective = differentiable(system, floor, outcome.point, status <= Status.INACCURATE)
-    has_point = status <= Status.NUMERICAL_ERROR
-    x, y, duals = present(where(has_point, point.v, jnp.nan), where(has_point, point.dual, jnp.nan))
-    otherwise = jnp.select([status == Status.INFEASIBLE, status == Status.UNBOUNDED], [jnp.inf, -jnp.inf], jnp.nan)
+    point, objective = differentiable(system, floor, outcome.point, outcome.value, status <= Status.INACCURATE)
+    has_point, infeasible, unbounded = status <= Status.NUMERICAL_ERROR, status == Status.INFEASIBLE, status == Status.UNBOUNDED
+    x, y, duals = present(jnp.where(has_point, point.v, jnp.nan), jnp.where(has_point, point.dual, jnp.nan))
+    witness = jnp.where(infeasible, outcome.point.v, jnp.where(unbounded, outcome.point.v / outcome.value, 0))
     return Solution(
         x=x,
         y=y,
-        objective=jnp.where(has_point, objective, otherwise.astype(dtype)),
+        objective=jnp.where(has_point, objective, jnp.where(infeasible, jnp.inf, jnp.where(unbounded, -jnp.inf, jnp.nan))),
         status=status.astype(jnp.int32),
         iterations=jnp.maximum(outcome.log.iterations, 0).astype(jnp.int32),
         duals=duals,
-        primal_residual=outcome.errors.primal,
-        dual_residual=outcome.errors.dual,
-        gap=outcome.errors.gap,
+        primal_residual=outcome.errors[0],
+        dual_residual=outcome.errors[1],
+        gap=outcome.errors[2],
         history=outcome.log.history,
-        certificate=Certificate(*present(*_certificate(fixed, outcome))),
+        certificate=Certificate(*present(witness, jnp.where(infeasible, outcome.point.dual / outcome.value, 0))),
     )
 
 
 def _run(method: Method, system: System, request: Request) -> Outcome:
+    """Runs the method, unless the data is invalid or a row demands at most −∞, which is its own certificate."""
     valid = system.valid & (request.tol > 0)
     if request.floor is not None:
-        valid &= (request.floor[0] >= 0).all() & jnp.isfinite(request.floor[0]).all()
-    hopeless = _unmeetable(system).max()
+        valid &= jnp.isfinite(system.sum_rows(jnp.sqrt(request.floor)))
+    unmeetable = (stated_limits(system) <= -INFINITE).astype(system.dtype)
+    hopeless = system.max(unmeetable) > 0
     outcome = method._run(dataclasses.replace(system, valid=valid & ~hopeless), request)
-    status = jnp.where(valid, jnp.where(hopeless, Status.INFEASIBLE, outcome.status), Status.INVALID_DATA)
-    return dataclasses.replace(outcome, status=status)
-
-
-def _unmeetable(system: System) -> Staged:
-    """Marks the inequalities that demand at most −∞."""
-
-    def mark(stage: Stage) -> Bool[Array, "#K rows"]:
-        return stage.limits() <= -INFINITE
-
-    return system.map(mark)
-
-
-def _certificate(system: System, outcome: Outcome) -> tuple[Staged, Staged]:
-    point, unmeetable = outcome.point, _unmeetable(system)
-
-    def of_infeasibility() -> tuple[Staged, Staged]:
-        margin = infeasibility_margin(system, point, system.evaluate(point))
-        return select(unmeetable.max(), (point.v, system.full(unmeetable)), (point.v, point.dual / margin))
-
-    def of_unboundedness() -> tuple[Staged, Staged]:
-        return point.v / -system.inner(system.linear_cost, point.v), nothing[1]
-
-    nothing = jax.tree.map(jnp.zeros_like, (point.v, point.dual))
-    kind = (outcome.status == Status.INFEASIBLE) + 2 * (outcome.status == Status.UNBOUNDED)
-    return jax.lax.switch(kind, [lambda: nothing, of_infeasibility, of_unboundedness])
+    return dataclasses.replace(
+        outcome,
+        point=dataclasses.replace(outcome.point, dual=jnp.where(hopeless, unmeetable, outcome.point.dual)),
+        value=jnp.where(hopeless, 1, outcome.value),
+        status=jnp.where(valid, jnp.where(hopeless, Status.INFEASIBLE, outcome.status), Status.INVALID_DATA),
+    )
 
 
 _ADVICE = {
@@ -141,11 +132,11 @@ _ADVICE = {
 }
 
 
-def warn_unless_solved(solution: Solution, faults: Faults) -> None:
+def warn_unless_solved(solution: Solution, explain_invalid: Callable[[], str]) -> None:
     """Explains any other status, if it is known: inside a transform it is not."""
     if any(isinstance(leaf, jax.core.Tracer) for leaf in (solution.status, solution.objective)):
         return
     status = Status(int(solution.status))
     if status != Status.SOLVED:
-        advice = _ADVICE.get(status) or f"{faults.describe()}. Correct the data"
+        advice = _ADVICE.get(status) or f"{explain_invalid()}. Correct the data"
         warnings.warn(f"The solve ended as {status.name}: {advice}.", SolverWarning, stacklevel=3)

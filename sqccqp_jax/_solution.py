@@ -67,22 +67,27 @@ class Certificate:
     duals: Any
 
 
+def _column(name: str, doc: str) -> Any:
+    return property(lambda self: self._table[..., HISTORY_COLUMNS.index(name)], doc=doc)
+
+
+HISTORY_COLUMNS = ("objective", "primal_residual", "dual_residual", "gap", "mu", "step", "proximity", "newton_steps")
+
+
 @record
 class History:
-    """One entry for the start and one for each iteration, then NaN."""
+    """Vectors with one entry for the start and one for each iteration, then NaN."""
 
-    objective: Float[Array, "entries"]
-    primal_residual: Float[Array, "entries"]
-    dual_residual: Float[Array, "entries"]
-    gap: Float[Array, "entries"]
-    mu: Float[Array, "entries"]
-    """The barrier parameter."""
-    step: Float[Array, "entries"]
-    """The length of the step that led here."""
-    proximity: Float[Array, "entries"]
-    """δ, the distance from the central path. NaN under `PrimalDual`."""
-    newton_steps: Float[Array, "entries"]
-    """The Newton steps taken in the iteration."""
+    _table: Float[Array, "entries columns"]
+
+    objective = _column("objective", "The objective.")
+    primal_residual = _column("primal_residual", "The worst relative violation of a constraint.")
+    dual_residual = _column("dual_residual", "The worst relative violation of stationarity.")
+    gap = _column("gap", "The relative duality gap.")
+    mu = _column("mu", "The barrier parameter.")
+    step = _column("step", "The length of the last step.")
+    proximity = _column("proximity", "δ, the distance from the central path. NaN under `PrimalDual`.")
+    newton_steps = _column("newton_steps", "The Newton steps taken in the iteration.")
 
 
 @record

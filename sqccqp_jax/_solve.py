@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from ._backends.build import build
-from ._driver import Options, solve_system, warn_unless_solved
-from ._faults import Faults
+from ._backends.build import build, explain_invalid
+from ._driver import Options, check_warm_start, solve_system, warn_unless_solved
 from ._methods.method import Method
 from ._methods.primal_dual import PrimalDual
-from ._newton.stage import Stage
-from ._newton.staged import Staged
-from ._newton.system import System
+from ._newton.devices import Devices
+from ._newton.schur import Pair
+from ._newton.stage import Rows, Stage
+from ._newton.system import RowVector, System, Vector
 from ._problem import Problem
 from ._solution import Duals, Solution, StageDuals
 from ._validate import as_arrays, standardise, warn_of_truncation
@@ -59,49 +59,44 @@ def solve(
     problem = as_arrays(problem)
     warn_of_truncation(problem)
     guess = None if warm_start is None else (warm_start.x, warm_start.y, warm_start.duals)
-    solution, faults = _solve(problem, options, guess)
-    warn_unless_solved(solution, faults)
+    solution = _solve(problem, options, guess)
+    warn_unless_solved(solution, lambda: explain_invalid(standardise(problem)))
     return solution
 
 
 @jax.jit
-def _solve(problem: Problem, options: Options, guess: tuple[Array, Array, Duals] | None) -> tuple[Solution, Faults]:
+def _solve(problem: Problem, options: Options, guess: tuple[Array, Array, Duals] | None) -> Solution:
     with jax.default_matmul_precision("highest"):
-        system, faults = build(standardise(problem))
+        system = build(standardise(problem), Devices())
         start = None if guess is None else _absorb(system, guess)
-        return solve_system(system, options, start, functools.partial(_present, system)), faults
+        return solve_system(system, options, start, functools.partial(_present, system))
 
 
-def stage_duals(stage: Stage, dual: Array) -> StageDuals:
-    """Names the multipliers of a stage's rows."""
-    general, lower, upper = stage.split(dual)
+def _named(stage: Stage, dual: Rows) -> StageDuals:
+    lower, upper = (jnp.broadcast_to(part, (stage.count, stage.size)) for part in (dual.lower, dual.upper))
     from_above = stage.fixed() & (lower < 0)
-    eq, ineq, quad = jnp.split(general, [stage.equalities, stage.linear_rows], axis=1)
+    eq, ineq, quad = jnp.split(dual.general, [stage.equalities, stage.linear_rows], axis=1)
     return StageDuals(eq, ineq, quad, jnp.where(from_above, 0, lower), jnp.where(from_above, -lower, upper))
 
 
-def stage_rows(stage: Stage, duals: StageDuals) -> Array:
-    """The inverse of `stage_duals`."""
+def _unnamed(stage: Stage, duals: StageDuals) -> Rows:
     general = jnp.concatenate([duals.eq, duals.ineq, duals.quad], axis=1)
-    return stage.join(general, jnp.where(stage.fixed(), duals.lower - duals.upper, duals.lower), duals.upper)
+    return Rows(general, jnp.where(stage.fixed(), duals.lower - duals.upper, duals.lower), duals.upper)
 
 
-def _present(system: System, v: Staged, dual: Staged) -> tuple[Array, Array, Duals]:
-    first, *rest = map(stage_duals, system.stages, dual)
+def _present(system: System, v: Vector, dual: RowVector) -> tuple[Array, Array, Duals]:
+    (x, *y), (first, *second) = system.split(v), map(_named, system.stages, system.split_rows(dual))
+    first = jax.tree.map(lambda leaf: leaf[0], first)
+    if y:
+        return x[0], y[0], Duals(first, second[0])
     empty = jnp.zeros((0, 0), system.dtype)
-    y, second = (v[1], rest[0]) if rest else (empty, StageDuals(empty, empty, empty, empty, empty))
-    return v[0][0], y, Duals(jax.tree.map(lambda leaf: leaf[0], first), second)
+    return x[0], empty, Duals(first, StageDuals(empty, empty, empty, empty, empty))
 
 
-def _absorb(system: System, guess: tuple[Array, Array, Duals]) -> tuple[Staged, Staged]:
-    expected = jax.eval_shape(functools.partial(_present, system), system.full(system.linear_cost), system.full(system.barrier))
-    named = dict(zip(("x", "y", "duals"), expected, strict=True))
-    for name, given in zip(named, guess, strict=True):
-        for (path, wanted), leaf in zip(jax.tree.leaves_with_path(named[name]), jax.tree.leaves(given), strict=True):
-            if jnp.shape(leaf) != wanted.shape:
-                field = f"warm_start.{name}{jax.tree_util.keystr(path)}"
-                raise ValueError(f"{field} has shape {jnp.shape(leaf)}, but should have shape {wanted.shape}")
+def _absorb(system: System, guess: tuple[Array, Array, Duals]) -> Pair:
+    expected = jax.eval_shape(functools.partial(_present, system), system.linear_cost, system.limits)
+    check_warm_start(guess, expected)
     x, y, duals = jax.tree.map(lambda leaf: jnp.asarray(leaf, system.dtype), guess)
     first = jax.tree.map(lambda leaf: leaf[None], duals.first)
-    count = len(system.stages)
-    return Staged([x[None], y][:count]), Staged(map(stage_rows, system.stages, [first, duals.second]))
+    rows = map(_unnamed, system.stages, [first, duals.second])
+    return system.join([x[None], y][: len(system.stages)]), system.join_rows(rows)

@@ -7,28 +7,37 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .. import _problem
-from .._faults import Faults
+from .._newton.devices import Devices
 from .._newton.stage import Stage
-from .._newton.system import System
+from .._newton.system import Layout, System, Units
 from .._sparse import Sparse
 from .._validate import fields, varies
 from .cost_matrix import CostMatrix
 from .dense import DenseStage
 from .dense_matrix import DenseForms, DenseMatrix
-from .faults import find_faults
+from .faults import first_fault, is_valid
 from .units import estimate_units
 
 ROW_BLOCKS = ("eq", "ineq", "quad")
 
 
-def build(problem: _problem.Problem) -> tuple[System, Faults]:
+def build(problem: _problem.Problem, devices: Devices) -> System:
+    layout = _layout(problem, devices)
+    fixed = jax.lax.stop_gradient(layout)
+    v, general, cost = estimate_units(fixed)
+    return System.of(layout, Units.of(fixed, v, general, cost), is_valid(fixed, v))
+
+
+def explain_invalid(problem: _problem.Problem) -> str:
+    layout = _layout(problem, Devices())
+    return first_fault(problem, layout, jax.jit(estimate_units)(layout)[0])
+
+
+def _layout(problem: _problem.Problem, devices: Devices) -> Layout:
     stages = [_stage(problem.first, jnp.ones(1, jnp.result_type(problem.first.cost.q)), None)]
     if problem.second is not None:
-        stages.append(_stage(problem.second, jnp.asarray(problem.probabilities), stages[0].q.shape[1]))
-    data = jax.lax.stop_gradient(stages)
-    units = estimate_units(data)
-    faults = find_faults(jax.lax.stop_gradient(problem), data, units)
-    return System.of(tuple(stages), units, faults.none()), faults
+        stages.append(_stage(problem.second, jnp.asarray(problem.probabilities), stages[0].size))
+    return Layout(tuple(stages), devices)
 
 
 def _stage(stage: _problem.Stage, weights: Float[Array, "K"], first_size: int | None) -> Stage:

@@ -14,10 +14,8 @@ from jaxtyping import Array, Bool, Float
 
 Matrices = Float[Array, "K n n"]
 
-_BLOCK = 8
-"""The largest size that is unrolled."""
-_BLOCKED_SIZE, _BLOCKED_COUNT = 48, 100
-"""Up to this size, and from this many matrices, vectorising over scenarios beats LAPACK."""
+_UNROLL_SIZE, _UNROLL_COUNT = 10, 1000
+"""Up to this size, and from this many matrices, unrolled code saves more over LAPACK than it takes to compile."""
 _SERIAL_WORK = 50_000
 """The sum of n³ over a batch that jaxlib leaves on the calling thread."""
 
@@ -48,24 +46,30 @@ def _as_one_batch(function: Callable[[Matrices], Array]) -> Callable[[Matrices],
 
 def _inverse_on_cpu(matrices: Matrices) -> Matrices:
     count, size, _ = matrices.shape
-    if count < _BLOCKED_COUNT or size > _BLOCKED_SIZE:
-        return _in_small_batches(_inverse_by_library, matrices)
-    return _unrolled(matrices) if size <= _BLOCK else _blocked(matrices)
+    if count >= _UNROLL_COUNT and size <= _UNROLL_SIZE:
+        return _unrolled(matrices)
+    return _in_small_batches(_inverse_by_library, matrices)
 
 
 def _in_small_batches(function: Callable[[Matrices], Array], matrices: Matrices) -> Array:
     count, size, _ = matrices.shape
-    batch = max(_SERIAL_WORK // size**3, 1)
+    batch, half = max(_SERIAL_WORK // size**3, 1), -(-count // 2)
     if count <= batch:
         return function(matrices)
+    batch = min(batch, half)
+    result = jax.eval_shape(function, matrices)
 
-    def run(i: Array, results: Array) -> Array:
-        # The last slice is shifted back to fit, and repeats a few matrices.
-        result = function(jax.lax.dynamic_slice_in_dim(matrices, i * batch, batch))
-        return jax.lax.dynamic_update_slice_in_dim(results, result, i * batch, axis=0)
+    def lane(start: int) -> Array:
+        def run(i: Array, results: Array) -> Array:
+            # The last batch is shifted back to fit, and repeats a few matrices.
+            offset = jnp.minimum(i * batch, half - batch)
+            results_now = function(jax.lax.dynamic_slice_in_dim(matrices, start + offset, batch))
+            return jax.lax.dynamic_update_slice_in_dim(results, results_now, offset, axis=0)
 
-    shape = jax.eval_shape(function, matrices)
-    return jax.lax.fori_loop(0, -(-count // batch), run, jnp.zeros(shape.shape, shape.dtype))
+        return jax.lax.fori_loop(0, -(-half // batch), run, jnp.zeros((half, *result.shape[1:]), result.dtype))
+
+    # XLA runs independent loops side by side.
+    return jnp.concatenate([lane(0)[: count - half], lane(count - half)])
 
 
 def _has_factor(matrices: Matrices) -> Bool[Array, "K"]:
@@ -76,31 +80,6 @@ def _inverse_by_library(matrices: Matrices) -> Matrices:
     factor = jax.lax.linalg.cholesky(matrices, symmetrize_input=False)
     identity = jnp.broadcast_to(jnp.eye(matrices.shape[-1], dtype=matrices.dtype), matrices.shape)
     return jax.lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True)
-
-
-def _blocked(matrices: Matrices) -> Matrices:
-    """Eliminates a block of rows at a time from [A | I], whose two halves share one array.
-
-    Left of the block the array holds L⁻¹ so far, and from the block on, what remains of A.
-    """
-    size = matrices.shape[-1]
-    blocks = -(-size // _BLOCK)
-    width = -(-size // blocks)
-    index = jnp.arange(blocks * width)
-    padding = (0, len(index) - size)
-    work = jnp.where(jnp.diag(index >= size)[None], 1, jnp.pad(matrices, ((0, 0), padding, padding)))
-
-    def eliminate(block: Array, work: Matrices) -> Matrices:
-        start = block * width
-        inside, after = (index // width == block)[None, None], (index // width > block)[None, None]
-        rows = jax.lax.dynamic_slice_in_dim(work, start, width, axis=1)
-        pivot = _unrolled(jax.lax.dynamic_slice_in_dim(rows, start, width, axis=2))
-        identity = (index[None] == start + jnp.arange(width)[:, None])[None]
-        rows = pivot @ jnp.where(inside, identity.astype(work.dtype), rows)
-        work = jnp.where(inside & after.mT, 0, work) - jnp.where(after, rows, 0).mT @ rows
-        return jax.lax.dynamic_update_slice_in_dim(work, jnp.where(after, 0, rows), start, axis=1)
-
-    return jax.lax.fori_loop(0, blocks, eliminate, work)[:, :size, :size]
 
 
 def _unrolled(matrices: Matrices) -> Matrices:

@@ -7,6 +7,7 @@ Each scenario eliminates its variables and then its rows. When inequalities far 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from .._newton.devices import Devices
 from .._newton.stage import Equations, GeneralRows, Stage, Variables
 from .._pytree import record
 from .cholesky import inverse_factor, is_definite
@@ -114,11 +115,11 @@ class _RowsLast:
             normal = jacobian @ jacobian.mT
         return cls(columns, jacobian, inverse_factor(_raised(normal + _as_matrix(softness), rounding)), link)
 
-    def coupling(self) -> Coupling:
+    def coupling(self, devices: Devices) -> Coupling:
         assert self.link is not None
         if len(self.link) == 1 < len(self.rows):
-            return self.link[0].T @ _gram_sum(self.rows) @ self.link[0]
-        return _gram_sum(self.rows @ self.link)
+            return devices.sum(self.link[0].T @ _gram_sum(self.rows) @ self.link[0])
+        return devices.sum(_gram_sum(self.rows @ self.link))
 
     def forward(self, a: Variables, c: GeneralRows) -> tuple[tuple[Array, Array], Array | None]:
         a = self.columns * a if self.columns.ndim == 2 else matvec(self.columns, a)
@@ -154,7 +155,7 @@ class _Folded:
         rest = _RowsLast.of(total, jacobian[:, :kept], None, softness[:, :kept], equations.rounding)
         return cls(rest, hessian, folded, softness, link)
 
-    def coupling(self) -> Coupling:
+    def coupling(self, devices: Devices) -> Coupling:
         # The usual T'D T less a correction cancels as D grows. The energy of the response to dx is the same matrix,
         # as a sum of semidefinite terms.
         assert self.link is not None
@@ -164,7 +165,8 @@ class _Folded:
         ddual = rest.rows.mT @ (rest.rows @ (rest.jacobian @ a + self.link[:, :kept]))
         dv = rest.columns.mT @ (a - rest.jacobian.mT @ ddual)
         strain = jnp.sqrt(stiffness) * (matmul(self.folded, dv) + self.link[:, kept:])
-        return jnp.einsum("kni,knj->ij", dv, self.hessian @ dv) + _gram_sum(strain) + _gram_sum(jnp.sqrt(soft) * ddual)
+        energy = jnp.einsum("kni,knj->ij", dv, self.hessian @ dv)
+        return devices.sum(energy + _gram_sum(strain) + _gram_sum(jnp.sqrt(soft) * ddual))
 
     def forward(self, a: Variables, c: GeneralRows) -> tuple[tuple[Array, Array], Array | None]:
         dv, ddual = self._solve(a, c)

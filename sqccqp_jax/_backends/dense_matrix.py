@@ -34,7 +34,7 @@ def matmul(left: Float[Array, "#K m n"], right: Float[Array, "#K n p"]) -> Float
 def rmatvec_sum(matrix: Float[Array, "#K m n"], w: Float[Array, "K m"]) -> Float[Array, "1 n"]:
     if len(matrix) == 1:
         return w.sum(axis=0, keepdims=True) @ matrix[0]
-    return jnp.einsum("km,kmn->n", jnp.broadcast_to(w, matrix.shape[:2]), matrix)[None]
+    return rmatvec(matrix, w).sum(axis=0, keepdims=True)
 
 
 def stack_rows(blocks: Sequence[Array]) -> Array:
@@ -58,12 +58,14 @@ class DenseMatrix:
     def array(self) -> Float[Array, "#K m n"]:
         return stack_rows(self.blocks)
 
-    def map(self, function: Callable[[Array], Array]) -> "DenseMatrix":
-        """Applies to each entry a function that keeps 0."""
-        return DenseMatrix(tuple(map(function, self.blocks)))
+    def pooled_entries(self) -> tuple[Array, Array, Array]:
+        """The rows and columns of the entries, and their mean magnitudes over scenarios."""
+        pooled = jnp.concatenate([jnp.abs(block).mean(axis=0) for block in self.blocks])
+        rows, columns = jnp.indices(pooled.shape, jnp.int32)
+        return rows.ravel(), columns.ravel(), pooled.ravel()
 
     def __abs__(self) -> "DenseMatrix":
-        return self.map(jnp.abs)
+        return jax.tree.map(jnp.abs, self)
 
     def apply(self, v: Float[Array, "#K n"]) -> Float[Array, "#K m"]:
         return stack_rows([matvec(block, v) for block in self.blocks])

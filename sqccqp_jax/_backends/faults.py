@@ -1,48 +1,70 @@
 """Checks on the values of the data, which cannot raise because they may be traced."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool
 
-from .._faults import Faults
 from .._newton.stage import INFINITE
-from .._newton.system import Units
+from .._newton.system import Layout
 from .._problem import Problem
 from .._validate import fields, varies
 
 _MAY_BE_INFINITE = ("ineq.b", "quad.b", "lower", "upper")
 
 
-def find_faults(problem: Problem, stages: Sequence[Any], units: Units) -> Faults:
-    found: dict[str, Array] = {}
-    for label, given, stage, unit in zip(("first", "second"), (problem.first, problem.second), stages, units.v, strict=False):
-        assert given is not None
-        data = dict(fields(given))
-        for name, value in data.items():
-            (entries,) = jax.tree.leaves(value)
-            if name in _MAY_BE_INFINITE:
-                bad, cause = jnp.isnan(entries), "holds a NaN"
-            else:
-                bad, cause = ~(jnp.abs(entries) < (INFINITE if name == "eq.b" else jnp.inf)), "holds a NaN or an infinity"
-            found[f"{label}.{name} {cause}"] = bad.any(axis=tuple(range(varies(name, value), bad.ndim)))
-        if curved := [name for name in ("cost.P", "cost.P_diag") if name in data]:
-            found[f"{label}.{' + '.join(curved)} is not semidefinite"] = _unless_shared(~stage.cost_is_convex(unit), data, curved)
-        if stage.Q is not None:
-            found[f"{label}.quad.P is not semidefinite"] = _unless_shared(~stage.rows_are_convex(unit), data, ["quad.P"])
+def is_valid(layout: Layout, units: Sequence[Array]) -> Bool[Array, ""]:
+    """Whether the data is finite and convex. It takes few kernels, and leaves the cause to `first_fault`."""
+    total = jnp.zeros((), layout.dtype)
+    stage: Any
+    for stage, unit in zip(layout.stages, units, strict=True):
+        # Any NaN or infinity survives a sum. One in a curvature fails its test of convexity.
+        for leaf in jax.tree.leaves((stage.q, stage.constant, stage.A, stage.T, stage.P.added)):
+            total += leaf.sum()
+        for limit in (stage.b, *stage.bounds()):
+            total += jnp.clip(limit, -1, 1).sum()
+        total += jnp.sqrt(stage.weight).sum()
+        flaws = [jnp.abs(stage.b[:, : stage.equalities]) >= INFINITE, ~stage.cost_is_convex(unit)]
+        for flaw in flaws + ([] if stage.Q is None else [~stage.rows_are_convex(unit)]):
+            total += jnp.where(flaw, jnp.nan, 0).astype(layout.dtype).sum()
+    return jnp.isfinite(layout.devices.sum(total))
+
+
+def first_fault(problem: Problem, layout: Layout, units: Sequence[Array]) -> str:
+    """Names the field and the scenario that make concrete data invalid."""
+    for cause, bad in _possible_faults(problem, layout, units):
+        if np.any(bad):
+            return f"{cause} in scenario {np.argmax(bad)}" if np.ndim(bad) else cause
+    return "`tol`, `smoothing` or a setting of the method is out of range, or the data overflows"
+
+
+def _possible_faults(problem: Problem, layout: Layout, units: Sequence[Array]) -> Iterator[tuple[str, Any]]:
     if problem.probabilities is not None:
-        weights = jnp.asarray(problem.probabilities)
-        found["probabilities holds a negative number, a NaN or an infinity"] = ~((weights >= 0) & (weights < jnp.inf))
-    return Faults.of(found)
+        weights = np.asarray(problem.probabilities)
+        yield "probabilities is negative, NaN or infinite", ~((weights >= 0) & (weights < np.inf))
+    given = {"first": problem.first, "second": problem.second}
+    named = {label: dict(fields(stage)) for label, stage in given.items() if stage is not None}
+    for label, data in named.items():
+        for name, value in data.items():
+            entries = np.asarray(jax.tree.leaves(value)[0])
+            axes = tuple(range(varies(name, value), entries.ndim))
+            yield f"{label}.{name} holds a NaN", np.isnan(entries).any(axes)
+            if name not in _MAY_BE_INFINITE:
+                yield f"{label}.{name} is infinite", (abs(entries) >= (INFINITE if name == "eq.b" else np.inf)).any(axes)
+    stage: Any
+    for (label, data), stage, unit in zip(named.items(), layout.stages, units, strict=True):
+        tests = [(("cost.P", "cost.P_diag"), stage.cost_is_convex), (("quad.P",), stage.Q and stage.rows_are_convex)]
+        for names, test in tests:
+            if test and (present := [name for name in names if name in data]):
+                bad = ~np.asarray(test(unit))
+                subject = " plus ".join(f"{label}.{name}" for name in present)
+                yield f"{subject} is not semidefinite", bad if any(varies(n, data[n]) for n in present) else bad.any()
 
 
-def _unless_shared(bad: Bool[Array, "#K"], data: dict[str, Any], names: list[str]) -> Bool[Array, "*K"]:
-    return bad if any(varies(name, data[name]) for name in names) else bad.any()
-
-
-def convexity_margin(diagonal: Array, unit: Array, largest: Any) -> Array:
+def convexity_margin(diagonal: Array, unit: Array, largest: Callable[[Array], Array]) -> Array:
     """What may be added to a matrix's diagonal to excuse rounding in it.
 
     The margin is a share of each entry, and for entries near zero a far smaller share of the `largest`. That one is
@@ -50,6 +72,5 @@ def convexity_margin(diagonal: Array, unit: Array, largest: Any) -> Array:
     """
     limits = jnp.finfo(diagonal.dtype)
     eps, size = float(limits.eps), jnp.abs(diagonal)
-    squared = jnp.square(unit if len(diagonal) > 1 else unit[:1])
-    floor = jnp.minimum(largest(size), largest(size * squared) / squared)
+    floor = jnp.minimum(largest(size), largest(size * unit**2) / unit**2)
     return eps**0.5 * size + eps**0.75 * floor + float(limits.tiny) ** 0.5

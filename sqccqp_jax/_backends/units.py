@@ -1,168 +1,119 @@
 """Units for a problem given as matrices.
 
-They are the scales that bring the logarithms of the data closest to zero, in least squares (Curtis and Reid's
-criterion, extended to costs, right-hand sides and bounds). That minimiser is unique, so it follows a change of units
-exactly, which equilibration by norms does not.
+They are the scales that bring the logarithms of the data closest to zero: Curtis and Reid's criterion, extended to
+costs, right-hand sides and bounds. Its minimiser follows a change of units exactly, which equilibration by norms does
+not. Scenarios are pooled first, so the work hardly depends on their number.
 """
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+import numpy as np
+from jaxtyping import Array, Float, Int
 
+from .._knobs import E
 from .._newton.stage import INFINITE
-from .._newton.staged import Staged
-from .._newton.system import Units
-from .._pytree import record
+from .._newton.system import Layout, Units
 
-# Bounds are often far looser than the solution, so they count only where little else does.
-_BOUND_WEIGHT = 0.02
+_BOUND_WEIGHT = 0.02  # Bounds are often far looser than the solution, so they count only where little else does.
 _RIDGE = 1e-6
-_MAX_STEPS = 60
+_REFITS = 3
+_OUTLIER = 4.0  # A datum this far from the fit, in its logarithm, has half its weight in the next.
+_MAX_STEPS = 50
 
 
-@record
-class _Logs:
-    """The logarithms of the units."""
+class _Data(NamedTuple):
+    """Numbers that would be near 1 when multiplied by (unit of `column`)^power / (unit of `row`)."""
 
-    v: tuple[Array, ...]
-    rows: tuple[Array, ...]
-    cost: Array
-
-
-def estimate_units(stages: Sequence[Any]) -> Units:
-    fits = [_Fit.of(stage, own_units=_varies(stage.A)) for stage in stages]
-    zero = _Logs(tuple(fit.v_zero for fit in fits), tuple(fit.rows_zero for fit in fits), jnp.zeros((), stages[0].q.dtype))
-
-    def total(part: Any, logs: _Logs) -> Array:
-        ridge = sum(jnp.sum(leaf**2) / len(jnp.atleast_1d(leaf)) for leaf in jax.tree.leaves(logs))
-        terms = (part(fit, v, rows, logs.v[0], logs.cost) for fit, v, rows in zip(fits, logs.v, logs.rows, strict=True))
-        return sum(terms) + (part is not _Fit.linear) * _RIDGE * ridge / 2
-
-    def gradient(part: Any) -> Any:
-        return jax.grad(lambda logs: total(part, logs))
-
-    diagonal = gradient(_Fit.squares)(jax.tree.map(jnp.ones_like, zero))
-    slope = gradient(_Fit.linear)(zero)
-    logs = _conjugate_gradients(gradient(_Fit.quadratic), jax.tree.map(jnp.negative, slope), diagonal)
-
-    reach = float(jnp.log(jnp.finfo(zero.cost.dtype).max)) / 4 if False else (80.0 if zero.cost.dtype == jnp.float64 else 18.0)
-    units = jax.tree.map(lambda log: jnp.exp(jnp.clip(jnp.nan_to_num(log), -reach, reach)), logs)
-    rows = (stage.join(row, v, v) for stage, row, v in zip(stages, units.rows, units.v, strict=True))
-    return Units(Staged(units.v), Staged(rows), Staged(jnp.reshape(units.cost / stage.count, (1, 1)) for stage in stages))
+    row: Int[Array, "data"]
+    column: Int[Array, "data"]
+    magnitude: Float[Array, "data"]
+    power: Any = 1.0
+    weight: Any = 1.0
 
 
-def _conjugate_gradients(matrix: Any, rhs: _Logs, diagonal: _Logs) -> _Logs:
-    """Stops once no logarithm would move by much."""
-
-    def dot(a: _Logs, b: _Logs) -> Array:
-        return sum(jax.tree.leaves(jax.tree.map(lambda x, y: jnp.sum(x * y), a, b)))
-
-    def scaled(residual: _Logs) -> _Logs:
-        return jax.tree.map(jnp.divide, residual, diagonal)
-
-    def plus(a: _Logs, factor: Array, b: _Logs) -> _Logs:
-        return jax.tree.map(lambda x, y: x + factor * y, a, b)
-
-    def unsettled(state: Any) -> Array:
-        count, _, residual, _ = state
-        moves = [jnp.abs(leaf).max(initial=0) for leaf in jax.tree.leaves(scaled(residual))]
-        return (count < _MAX_STEPS) & (jnp.stack(moves).max() > 0.01)
-
-    def step(state: Any) -> Any:
-        count, logs, residual, search = state
-        image, energy = matrix(search), dot(residual, scaled(residual))
-        length = energy / dot(search, image)
-        residual = plus(residual, -length, image)
-        turn = dot(residual, scaled(residual)) / energy
-        return count + 1, plus(logs, length, search), residual, plus(scaled(residual), turn, search)
-
-    return jax.lax.while_loop(unsettled, step, (0, jax.tree.map(jnp.zeros_like, rhs), rhs, scaled(rhs)))[1]
+def estimate_units(layout: Layout) -> tuple[list[Array], list[Array], Array]:
+    """The units of each stage's variables, of its general rows, and of the objective."""
+    widths = [width for stage in layout.stages for width in (stage.size, stage.b.shape[1])]
+    starts = np.cumsum([0, *widths])
+    parts = [jnp.broadcast_arrays(*data) for data in _data(layout, starts)]
+    data = _Data(*(jnp.concatenate(field) for field in zip(*parts, strict=True)))
+    logs = _fit(data._replace(magnitude=layout.devices.mean(data.magnitude)), starts[-1] + 1)
+    reach = np.log(float(jnp.finfo(layout.dtype).max)) / 6
+    *units, cost = jnp.split(jnp.exp(jnp.clip(logs, -reach, reach))[None], starts[1:], axis=1)
+    return units[::2], units[1::2], cost[0, 0]
 
 
-def _varies(matrix: Any) -> bool:
-    return any(len(leaf) > 1 for leaf in jax.tree.leaves(matrix))
+def _data(layout: Layout, starts: np.ndarray) -> Iterator[_Data]:
+    def pooled(values: Array) -> Array:
+        return jnp.where(jnp.abs(values) < INFINITE, jnp.abs(values), 0).mean(axis=0)
+
+    def entries(row: Any, column: Any, magnitude: Array, power: float = 1.0, weight: float = 1.0) -> _Data:
+        indices = (jnp.asarray(index, jnp.int32) for index in (row, column))
+        return _Data(*indices, magnitude, *(jnp.asarray(value, layout.dtype) for value in (power, weight)))
+
+    cost = starts[-1]
+    stage: Any
+    for stage, first_column, first_row in zip(layout.stages, starts[::2], starts[1::2], strict=False):
+        columns = first_column + np.arange(stage.size)
+        matrices = [(stage.A, first_row, first_column, 1), (stage.T, first_row, 0, 1)]
+        if stage.Q is not None:
+            matrices.append((stage.Q.diagonals(), first_row + stage.linear_rows, first_column, 2))
+        for matrix, top, left, power in matrices:
+            if matrix is not None:
+                row, column, magnitude = matrix.pooled_entries()
+                yield entries(top + row, left + column, magnitude, power)
+        mass = stage.weight.sum() * (layout.devices.count if first_column else 1)
+        yield entries(cost, columns, mass * pooled(stage.q))
+        yield entries(cost, columns, mass * pooled(stage.P.diagonal), power=2)
+        yield entries(first_row + np.arange(stage.b.shape[1]), 0, pooled(stage.b), power=0)
+        for bound in (stage.lower, stage.upper):
+            if bound is not None:
+                yield entries(columns, 0, pooled(bound), power=0, weight=_BOUND_WEIGHT)
 
 
-def _present(entries: Array) -> Array:
-    return ((entries != 0) & (jnp.abs(entries) < INFINITE)).astype(entries.dtype)
+def _fit(data: _Data, size: int) -> Float[Array, "size"]:
+    """Iteratively reweighted least squares, so that a loose limit or a stray tiny entry does not drag the rest."""
+    present = (data.magnitude > 0) & (data.magnitude < jnp.inf)
+    target = -jnp.log(jnp.where(present, data.magnitude, 1))
+    ends = jnp.concatenate([data.column, data.row])
+
+    def scaling(logs: Array) -> Array:
+        return data.power * logs[data.column] - logs[data.row]
+
+    def gather(at_columns: Array, at_rows: Array) -> Array:
+        return jax.ops.segment_sum(jnp.concatenate([at_columns, at_rows]), ends, size)
+
+    def refit(fits: Array, logs: Array) -> Array:
+        misfit = jnp.where(fits > 0, (scaling(logs) - target) / _OUTLIER, 0)
+        weight = jnp.where(present, data.weight, 0) / (1 + misfit**2)
+        diagonal = gather(weight * data.power**2, weight) + _RIDGE
+
+        def normal(logs: Array) -> Array:
+            force = weight * scaling(logs)
+            return gather(data.power * force, -force) + _RIDGE * logs
+
+        force = weight * (target - scaling(logs))
+        return logs + _conjugate_gradients(normal, gather(data.power * force, -force) - _RIDGE * logs, diagonal)
+
+    return jax.lax.fori_loop(0, _REFITS, refit, jnp.zeros(size, target.dtype))
 
 
-def _log(entries: Array) -> Array:
-    return jnp.log(jnp.where(_present(entries) > 0, jnp.abs(entries), 1))
+def _conjugate_gradients(matrix: Any, rhs: Array, diagonal: Array) -> Array:
+    """Unlike the library's, this stops on an absolute test, once no logarithm would move by much."""
 
+    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        count, solution, residual, search, last_energy = state
+        energy = jnp.sum(residual**2 / diagonal)
+        search = residual / diagonal + energy / last_energy * search
+        image = matrix(search)
+        length = energy / jnp.sum(search * image)
+        return count + 1, solution + length * search, residual - length * image, search, energy
 
-@record
-class _Fit:
-    """One stage's share of the sum of squares, averaged over scenarios.
+    def unsettled(state: tuple[Array, ...]) -> Array:
+        return (state[0] < _MAX_STEPS) & (jnp.abs(state[2] / diagonal).max() > 1e-3)
 
-    Each datum d contributes ½(log|d| + power · log(unit of its variable) − log(unit of its row or of the cost))².
-    `counts` and `sums` hold, for each kind of datum, how many there are and the sum of their logarithms.
-    """
-
-    A: Any
-    T: Any
-    Q: Any
-    """The patterns of A, T and the diagonals of Q, as matrices of ones."""
-    in_cost: Array
-    """Σ power, over the cost's data for each variable."""
-    squares_of: tuple[Array, Array, Array, Array]
-    slopes_of: tuple[Array, Array, Array, Array]
-    """For the variables, rows, x and the cost."""
-
-    @classmethod
-    def of(cls, stage: Any, own_units: bool) -> "_Fit":
-        count = stage.count if own_units else 1
-
-        def pooled(entries: Array) -> Array:
-            return entries if own_units else entries.mean(axis=0, keepdims=True)
-
-        n, m = stage.q.shape[1], stage.b.shape[1]
-        ones = [jnp.ones((count, size), stage.q.dtype) for size in (n, m, stage.quadratics)]
-        diagonals = None if stage.Q is None else stage.Q.diagonals()
-
-        def tally(measure: Any, power: int, sign: int) -> tuple[Array, Array, Array, Array]:
-            A = stage.A.map(lambda entries: pooled(measure(entries)))
-            q, P = pooled(measure(stage.q)), pooled(measure(jnp.maximum(stage.P.diagonal, 0)))
-            bounds = sum(pooled(measure(bound)) for bound in (stage.lower, stage.upper) if bound is not None)
-            v = A.adjoint(ones[1]) + q + power * P + sign * _BOUND_WEIGHT * bounds
-            rows, x = A.apply(ones[0]) + pooled(measure(stage.b)), jnp.zeros((), stage.q.dtype)
-            if diagonals is not None:
-                Q = diagonals.map(lambda entries: pooled(measure(jnp.maximum(entries, 0))))
-                v, rows = v + power * Q.adjoint(ones[2]), rows + stage.from_quadratic(Q.apply(ones[0]))
-            if stage.T is not None:
-                T = stage.T.map(lambda entries: pooled(measure(entries)))
-                x = T.adjoint_sum(ones[1]) / count
-                rows = rows + T.apply(jnp.ones_like(x))
-            return v / count, sign * rows / count, x, sign * jnp.mean(jnp.sum(q + P, axis=1))
-
-        def pattern(matrix: Any) -> Any:
-            return None if matrix is None else matrix.map(lambda entries: pooled(_present(entries)))
-
-        in_cost = pooled(_present(stage.q)) + 2 * pooled(_present(jnp.maximum(stage.P.diagonal, 0)))
-        Q = None if diagonals is None else pattern(diagonals.map(lambda entries: jnp.maximum(entries, 0)))
-        return cls(pattern(stage.A), pattern(stage.T), Q, in_cost, tally(_present, 4, 1), tally(_log, 2, -1))
-
-    @property
-    def v_zero(self) -> Array:
-        return jnp.zeros_like(self.squares_of[0])
-
-    @property
-    def rows_zero(self) -> Array:
-        return jnp.zeros_like(self.squares_of[1])
-
-    def linear(self, *logs: Array) -> Array:
-        return sum(jnp.sum(slope * log) for slope, log in zip(self.slopes_of, logs, strict=True))
-
-    def squares(self, *logs: Array) -> Array:
-        return sum(jnp.sum(count * log**2) for count, log in zip(self.squares_of, logs, strict=True)) / 2
-
-    def quadratic(self, v: Array, rows: Array, x: Array, cost: Array) -> Array:
-        image = self.A.apply(v) if self.T is None else self.A.apply(v) + self.T.apply(x)
-        cross = jnp.sum(rows * image) + cost * jnp.sum(self.in_cost * v)
-        if self.Q is not None:
-            curved = self.Q.apply(v)
-            cross += 2 * jnp.sum(rows[:, rows.shape[1] - curved.shape[1] :] * curved)
-        return self.squares(v, rows, x, cost) - cross / len(v)
+    zero = jnp.zeros_like(rhs)
+    return jax.lax.while_loop(unsettled, step, (jnp.asarray(0), zero, rhs, zero, jnp.ones((), rhs.dtype)))[1]

@@ -1,17 +1,17 @@
 """What every method takes and returns."""
 
 import abc
-import dataclasses
+import functools
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Int
+import numpy as np
+from jaxtyping import Array, ArrayLike, Int
 
-from .._newton.staged import Staged
-from .._newton.system import Point, Scalar, System
+from .._newton.system import Point, RowVector, Scalar, System
 from .._pytree import record, static
-from .._solution import History
+from .._solution import HISTORY_COLUMNS, History
 from .termination import Errors
 
 RUNNING = -1
@@ -23,7 +23,7 @@ class Request:
     """What is asked of a method."""
 
     tol: Scalar
-    floor: Staged | None
+    floor: RowVector | None
     """The product s·λ to end at in each row, if it is not zero."""
     start: Point | None
     """A guess at the solution. Its slacks mean nothing, and it may hold NaN."""
@@ -41,34 +41,45 @@ class Log:
 
     @classmethod
     def empty(cls, system: System, request: Request) -> "Log":
-        blank = jnp.full(request.max_iter + 1, jnp.nan, system.dtype)
-        return cls(History(**{field.name: blank for field in dataclasses.fields(History)}), jnp.asarray(-1))
+        table = jnp.full((request.max_iter + 1, len(HISTORY_COLUMNS)), jnp.nan, system.dtype)
+        return cls(History(table), jnp.asarray(-1))
 
-    def add(self, request: Request, objective: Scalar, errors: Errors, **others: Scalar | float) -> "Log":
-        """Adds the next entry. `others` are further fields of `History`."""
+    def add(self, system: System, request: Request, objective: Scalar, errors: Errors, **others: ArrayLike) -> "Log":
+        """Adds the next entry. `others` are further columns of `History`."""
         index = self.iterations + 1
-        entry = {"objective": objective, "primal_residual": errors.primal, "dual_residual": errors.dual, "gap": errors.gap}
-        entry |= {name: jnp.asarray(value, objective.dtype) for name, value in others.items()}
-        if (report := request.report) is not None:
-            jax.debug.callback(lambda index, *values: _print_row(report, int(index), dict(zip(entry, values, strict=True))), index, *entry.values())
-        columns = {name: getattr(self.history, name).at[index].set(value) for name, value in entry.items()}
-        return Log(dataclasses.replace(self.history, **columns), index)
+        entry = dict(zip(HISTORY_COLUMNS, (objective, *errors), strict=False)) | others
+        row = jnp.stack([jnp.asarray(entry.get(name, jnp.nan), system.dtype) for name in HISTORY_COLUMNS])
+        if request.report is not None:
+            printer = functools.partial(_print_row, request.report, tuple(entry))
+            jax.debug.callback(printer, system.devices.is_first(), index, row)
+        return Log(History(self.history._table.at[index].set(row)), index)
 
 
-def _print_row(report: Callable[[str], object], index: int, entry: dict[str, Array]) -> None:
-    objective = float(entry.pop("objective"))
-    if index == 0:
-        report(f"{'iter':>5} {'objective':>16}" + "".join(f" {name.split('_')[0]:>9}" for name in entry))
-    report(f"{index:>5} {objective:>16.8e}" + "".join(f" {float(value):>9.2e}" for value in entry.values()))
+def _print_row(report: Callable[[str], object], names: tuple[str, ...], wanted: Array, index: Array, row: Array) -> None:
+    if not wanted:
+        return
+    objective, *others = (float(np.asarray(row)[HISTORY_COLUMNS.index(name)]) for name in names)
+    if int(index) == 0:
+        report(f"{'iter':>5} {'objective':>16}" + "".join(f" {name.split('_')[0]:>9}" for name in names[1:]))
+    report(f"{int(index):>5} {objective:>16.8e}" + "".join(f" {value:>9.2e}" for value in others))
 
 
 @record
 class Outcome:
     point: Point
     """The best iterate, or for `INFEASIBLE` and `UNBOUNDED` the iterate that is a certificate."""
-    status: Int[Array, ""]
+    value: Scalar
+    """The point's objective. For a certificate, its margin of infeasibility or its descent."""
     errors: Errors
+    status: Int[Array, ""]
     log: Log
+
+    @classmethod
+    def blank(cls, system: System, log: Log) -> "Outcome":
+        """That of a solve which has not begun."""
+        point = Point(*map(jnp.zeros_like, (system.linear_cost, system.limits, system.limits)))
+        unknown = jnp.full(3, jnp.nan, system.dtype)
+        return cls(point, unknown[0], unknown, jnp.asarray(RUNNING), log)
 
 
 class Method(abc.ABC):

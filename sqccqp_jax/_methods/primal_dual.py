@@ -6,13 +6,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from .._knobs import E
+from .._newton.sizes import Gauge
 from .._newton.system import Point, Scalar, System
 from .._pytree import record, select
 from .._solution import Status
 from .method import RUNNING, Log, Method, Outcome, Request
 from .start import cold_start, warm_start
 from .step import take_step
-from .termination import Errors, complementarity, infeasibility_error, measure, unboundedness_error
+from .termination import as_certificates, complementarity, measure
 
 _PATIENCE = 6
 
@@ -25,21 +27,20 @@ class PrimalDual(Method):
         return 200
 
     def _run(self, system: System, request: Request) -> Outcome:
+        gauge = Gauge.of(system)
+
         def attempt(plan: _Plan) -> _Plan:
             probing = plan.next == _PROBE
             start = cold_start(system, request.floor)
             if request.start is not None:
-                start = select(plan.next == _WARM, warm_start(system, request.floor, request.start), start)
+                warm = warm_start(system, gauge, request.floor, request.start, start)
+                start = select(plan.next == _WARM, warm, start)
             # A convex problem is unbounded only if it is feasible, and without a cost infeasibility shows clearly.
             scaled = system.with_cost_times((~probing).astype(system.dtype))
-            outcome = _iterate(scaled, request, start, plan.outcome.log, probing)
-            return _Plan.after(plan, outcome, request)
+            return _Plan.after(plan, _iterate(scaled, gauge, request, start, plan.outcome.log, probing), request)
 
-        first = _COLD if request.start is None else _WARM
-        nothing = Errors(*jnp.full(3, jnp.nan, system.dtype))
-        blank = jax.tree.map(jnp.zeros_like, cold_start(system, None))
-        outcome = Outcome(blank, jnp.asarray(Status.INVALID_DATA.value), nothing, Log.empty(system, request))
-        plan = _Plan(jnp.where(system.valid, first, _DONE), outcome)
+        first = jnp.where(system.valid, _COLD if request.start is None else _WARM, _DONE)
+        plan = _Plan(first, Outcome.blank(system, Log.empty(system, request)))
         return jax.lax.while_loop(lambda plan: plan.next != _DONE, attempt, plan).outcome
 
 
@@ -83,46 +84,47 @@ class _State:
     outcome: Outcome
 
 
-def _iterate(system: System, request: Request, start: Point, log: Log, probing: Bool[Array, ""]) -> Outcome:
+def _iterate(system: System, gauge: Gauge, request: Request, start: Point, log: Log, probing: Bool[Array, ""]) -> Outcome:
     tol, floor = request.tol, request.floor
     eps = float(jnp.finfo(system.dtype).eps)
+    count = system.slack_count
 
     def iteration(state: _State) -> _State:
         point = state.point
         values = system.evaluate(point)
-        sizes = system.sizes(point, values.bends)
-        errors, yardsticks = measure(system, point, values, sizes, floor, tol)
-        gap = abs(complementarity(system, point, floor)).sum()
-        mu = gap / jnp.maximum(system.slack_count, 1)
-        log = state.outcome.log.add(request, values.cost + system.constant, errors, mu=mu, step=state.step, newton_steps=state.outcome.log.iterations >= 0)
+        sizes = gauge.sizes(system, point, values.bends)
+        errors = measure(system, point, values, sizes, floor, tol)
+        gap = system.sum_rows(jnp.abs(complementarity(system, point, floor)))
+        mu = gap / jnp.maximum(count, 1)
+        objective = values.cost + system.constant
+        log = state.outcome.log.add(system, request, objective, errors, mu=mu, step=state.step, newton_steps=state.outcome.log.iterations >= 0)
 
-        diverging = state.kappa > gap
-        infeasible, unbounded = jax.lax.cond(
-            diverging,
-            lambda: (infeasibility_error(system, point, values, sizes), unboundedness_error(system, point, values, sizes)),
-            lambda: (jnp.full_like(gap, jnp.inf),) * 2,
-        )
-        scores = jnp.stack([jnp.where(probing, errors.primal, errors.worst), infeasible, unbounded])
+        unproven = jnp.full(2, jnp.inf, system.dtype)
+        proofs, margins = jax.lax.cond(state.kappa > gap, lambda: as_certificates(system, point, values, sizes), lambda: (unproven, unproven))
+        scores = jnp.append(jnp.where(probing, errors[0], errors.max()), proofs)
         moving = (state.progress > 0.01) & (state.remaining > eps)
         idle = jnp.where((scores < 0.9 * state.records).any() | moving, 0, state.idle + 1)
         best = jnp.minimum(scores[0], state.records[0])
         stalled = idle >= _PATIENCE
-        proof = jnp.where(stalled, jnp.maximum(jnp.sqrt(tol) / 100, tol), jnp.minimum(tol, 1e-8 if eps < 1e-10 else 1e-5))
+        proof = jnp.where(stalled, 1e-5 if eps < 1e-10 else 1e-3, 1e-8 if eps < 1e-10 else 1e-5)
         verdicts = {
             Status.SOLVED: scores[0] <= tol,
-            Status.INFEASIBLE: infeasible <= proof,
-            Status.UNBOUNDED: unbounded <= proof,
+            Status.INFEASIBLE: scores[1] <= proof,
+            Status.UNBOUNDED: scores[2] <= proof,
             Status.INACCURATE: stalled & (best <= jnp.sqrt(tol)),
             Status.NUMERICAL_ERROR: stalled,
             Status.MAX_ITERATIONS: log.iterations >= request.max_iter,
         }
-        status = jnp.select(list(verdicts.values()), [int(status) for status in verdicts], RUNNING)
-        keep = (scores[0] <= state.records[0]) | (status == Status.INFEASIBLE) | (status == Status.UNBOUNDED)
-        kept_point, kept_errors = select(keep, (point, errors), (state.outcome.point, state.outcome.errors))
-        state = dataclasses.replace(state, records=jnp.fmin(scores, state.records), idle=idle, outcome=Outcome(kept_point, status, kept_errors, log))
+        status = jnp.asarray(RUNNING)
+        for verdict, holds in reversed(verdicts.items()):
+            status = jnp.where(holds, int(verdict), status)
+        keep = (scores[0] <= state.records[0]) | (status >= Status.INFEASIBLE)
+        value = jnp.where(status == Status.INFEASIBLE, margins[0], jnp.where(status == Status.UNBOUNDED, margins[1], objective))
+        kept = select(keep, (point, value, errors), (state.outcome.point, state.outcome.value, state.outcome.errors))
+        state = dataclasses.replace(state, records=jnp.fmin(scores, state.records), idle=idle, outcome=Outcome(*kept, status, log))
 
         def advance() -> tuple:
-            step = take_step(system, point, state.kappa, values, sizes, yardsticks, errors, floor, tol, state.boost)
+            step = take_step(system, point, state.kappa, values, sizes, errors, floor, tol, state.boost)
             sound = jnp.isfinite(step.kappa + step.length + step.point.v.sum() + step.point.dual.sum())
             moved = select(sound, (step.point, step.kappa, step.length, step.progress), (point, state.kappa, 0 * mu, 0 * mu))
             return *moved, jnp.where(sound, jnp.maximum(state.boost / 3, 1), 100 * state.boost)
@@ -131,9 +133,7 @@ def _iterate(system: System, request: Request, start: Point, log: Log, probing: 
         return dataclasses.replace(state, point=point, kappa=kappa, step=step, progress=progress, remaining=state.remaining * (1 - progress), boost=boost)
 
     one = jnp.ones((), system.dtype)
-    count = system.slack_count
-    kappa = jnp.where(count > 0, abs(complementarity(system, start, floor)).sum() / jnp.maximum(count, 1), system.units.cost[-1].mean())
-    kappa = jnp.maximum(kappa, eps * system.units.cost[-1].mean())
-    outcome = Outcome(start, jnp.asarray(RUNNING), Errors(one, one, one), log)
-    state = _State(start, kappa, 0 * one, one, one, one, jnp.full(3, jnp.inf, system.dtype), jnp.asarray(0), outcome)
+    kappa = jnp.where(count > 0, system.sum_rows(jnp.abs(complementarity(system, start, floor))) / jnp.maximum(count, 1), system.units.product)
+    kappa = jnp.maximum(kappa, eps * system.units.product) * E("K0", 1)
+    state = _State(start, kappa, 0 * one, one, one, one, jnp.full(3, jnp.inf, system.dtype), jnp.asarray(0), Outcome.blank(system, log))
     return jax.lax.while_loop(lambda state: state.outcome.status == RUNNING, iteration, state).outcome

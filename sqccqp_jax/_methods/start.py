@@ -1,55 +1,51 @@
 """Starting points for the primal-dual method. They need not be feasible."""
 
-import os
-
 import jax.numpy as jnp
-from jaxtyping import Array
 
-from .._newton.stage import INFINITE, Stage
-from .._newton.staged import Staged, maximum, where
-from .._newton.system import Point, System
+from .._knobs import E
+from .._newton.sizes import Gauge
+from .._newton.stage import Stage, Variables
+from .._newton.system import Point, RowVector, System
 from .._pytree import select
 
-E = lambda n, d: float(os.environ.get(n, d))
 
-
-def cold_start(system: System, floor: Staged | None) -> Point:
+def cold_start(system: System, floor: RowVector | None) -> Point:
     """A perfectly centred point, one unit from the bounds where they leave room."""
 
-    def inside(stage: Stage, unit: Array) -> Array:
-        v = jnp.zeros((stage.count, stage.q.shape[1]), system.dtype)
-        lower = v - INFINITE if stage.lower is None else jnp.where(jnp.abs(stage.lower) < INFINITE, stage.lower, -INFINITE)
-        upper = v + INFINITE if stage.upper is None else jnp.where(jnp.abs(stage.upper) < INFINITE, stage.upper, INFINITE)
-        margin = jnp.minimum(unit, (upper - lower) / 2)
-        return jnp.clip(v, lower + margin, upper - margin)
+    def inside(stage: Stage, unit: Variables) -> Variables:
+        lower, upper = stage.bounds()
+        margin = jnp.minimum(E("V0", 1) * unit, (upper - lower) / 2)
+        return jnp.clip(0, lower + margin, upper - margin)
 
-    v = system.map(inside, system.units.v)
+    units = system.units
+    v = system.join(map(inside, system.stages, system.split(units.v)))
     excess = system.jacobian(system.bends(v), v, bend_share=0.5) - system.limits
-    room = system.map(lambda s, unit, e: s.join(jnp.maximum(s.split(unit)[0], jnp.abs(s.split(e)[0])), *(jnp.where(b < 0, -b, u) for b, u in zip(s.split(e)[1:], s.split(unit)[1:]))), E("S0", 1) * system.units.rows, excess)
-    slack = where(system.barrier, room, 1)
-    mu = E("MU0", 1) * system.units.cost[-1].mean()
-    return Point(v, slack, where(system.barrier, (mu if floor is None else mu + 2 * floor) / slack, 0))
+    slack = jnp.where(system.barrier, jnp.maximum(jnp.abs(excess), E("S0", 1) * units.rows), 1)
+    product = E("MU0", 1) * units.product
+    product = product if floor is None else product + 2 * floor
+    return Point(v, slack, jnp.where(system.barrier, product / slack, 0))
 
 
-def warm_start(system: System, floor: Staged | None, guess: Point) -> Point:
+def warm_start(system: System, gauge: Gauge, floor: RowVector | None, guess: Point, cold: Point) -> Point:
     """The guess, moved off the boundary by about as much as it is wrong."""
-    cold = cold_start(system, floor)
-    dual = where(system.barrier, maximum(guess.dual, 0), where(system.equality, guess.dual, 0))
-    values = system.evaluate(Point(guess.v, cold.slack, dual))
-    slack = maximum(-values.excess, 0)
-    sizes = system.sizes(Point(guess.v, slack, dual), values.bends)
-    violation = where(system.equality, abs(values.excess), values.excess) / sizes.rows
-    error = jnp.maximum(violation.max(), (system.magnitude(values.dual_residual) / sizes.stationarity).max())
+    dual = jnp.where(system.barrier, jnp.maximum(guess.dual, 0), jnp.where(system.equality, guess.dual, 0))
+    guess = Point(guess.v, cold.slack, dual)
+    values = system.evaluate(guess)
+    sizes = gauge.sizes(system, guess, values.bends)
+    violation = jnp.where(system.equality, jnp.abs(values.excess), values.excess) / sizes.rows
+    error = jnp.maximum(system.max(violation), system.max(system.magnitude(values.dual_residual) / sizes.stationarity))
     share = jnp.clip(E("WS", 0.1) * error, float(jnp.finfo(system.dtype).eps) ** 0.5, 1)
 
     # Of each slack and its multiplier, keep the one that is clear of zero and raise the other.
-    mu = share * cold.slack * cold.dual
-    mu = mu if floor is None else maximum(mu, floor)
+    slack = jnp.maximum(-values.excess, 0)
+    product = share * cold.slack * cold.dual
+    product = product if floor is None else jnp.maximum(product, floor)
     loose = slack * cold.dual > dual * cold.slack
-    kept_slack, kept_dual = maximum(slack, jnp.sqrt(share) * cold.slack), maximum(dual, jnp.sqrt(share) * cold.dual)
+    kept_slack = jnp.maximum(slack, jnp.sqrt(share) * cold.slack)
+    kept_dual = jnp.maximum(dual, jnp.sqrt(share) * cold.dual)
     warm = Point(
         guess.v,
-        where(system.barrier, where(loose, kept_slack, maximum(slack, mu / kept_dual)), 1),
-        where(system.barrier, where(loose, maximum(dual, mu / kept_slack), kept_dual), dual),
+        jnp.where(system.barrier, jnp.where(loose, kept_slack, jnp.maximum(slack, product / kept_dual)), 1),
+        jnp.where(system.barrier, jnp.where(loose, jnp.maximum(dual, product / kept_slack), kept_dual), dual),
     )
-    return select(jnp.isfinite(error + (abs(guess.v).sum() + abs(dual).sum())), warm, cold)
+    return select(jnp.isfinite(error + system.sum(guess.v) + system.sum_rows(dual)), warm, cold)

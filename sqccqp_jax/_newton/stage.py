@@ -6,23 +6,32 @@ one scenario. In each scenario a stage is
     minimise    weight · (½⟨v, P v⟩ + ⟨q, v⟩ + constant)
     subject to  A v + ½ Q(v) v + T x  (= or ≤)  b,      lower ≤ v ≤ upper.
 
-The *general rows*, those of A, are the equalities, then the linear inequalities, then the quadratic ones. The *rows*
-are the general rows, then the lower bounds if there are any, then the upper bounds.
+The *general rows*, those of A, are the equalities, then the linear inequalities, then the quadratic ones. With the
+bounds, written as −v ≤ −lower and v ≤ upper, they make up the *rows*.
 """
 
 import abc
-from typing import Any, Protocol
+import dataclasses
+from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .._pytree import record, static
+from .devices import Devices
 
 INFINITE = 1e20
 
 Variables = Float[Array, "#K n"]
 GeneralRows = Float[Array, "#K m"]
-Rows = Float[Array, "#K rows"]
+
+
+class Rows(NamedTuple):
+    """A value for each row of a stage. The part for a bound that the stage lacks is zero, or is ignored."""
+
+    general: GeneralRows
+    lower: Variables
+    upper: Variables
 
 
 class Operator(Protocol):
@@ -62,8 +71,8 @@ class Factor(Protocol):
     It is used in two halves, since dx is known only after the first half has run in every scenario.
     """
 
-    def coupling(self) -> Any:
-        """The Schur complement, the derivative in dx of Σ T†dλ, in a form that the first stage's `factor` takes."""
+    def coupling(self, devices: Devices) -> Any:
+        """The derivative in dx of Σ T†dλ over all devices, in a form that the first stage's `factor` takes."""
 
     def forward(self, a: Variables, c: GeneralRows) -> tuple[Any, Float[Array, "1 n1"] | None]:
         """Returns work for `backward`, and Σ T†dλ at dx = 0, which is None if the stage has no T."""
@@ -104,16 +113,11 @@ class Stage(abc.ABC):
     equalities: int = static()
     quadratics: int = static()
 
-    @abc.abstractmethod
-    def factor(self, equations: Equations, coupling: Any = None) -> Factor:
-        """Factors the equations. The first stage adds the second's `coupling` to H."""
+    euclidean: ClassVar[bool] = True
+    """If not, the stage overrides the next three methods. Gradients and adjoints are taken in its inner product."""
 
-    def inner(self, u: Variables, v: Variables) -> Float[Array, "#K n"]:
-        """Terms that sum to ⟨u, v⟩ along the last axis. Gradients and adjoints are taken in this inner product."""
-        return u * v
-
-    def magnitude(self, v: Variables) -> Float[Array, "#K #n"]:
-        """The size of each entry, or one norm for the whole vector."""
+    def magnitude(self, v: Variables) -> Variables:
+        """Sizes for a vector's entries, such that the dot product of two magnitudes bounds the inner product."""
         return jnp.abs(v)
 
     def to_covector(self, v: Variables) -> Variables:
@@ -124,64 +128,39 @@ class Stage(abc.ABC):
         """The inverse of `to_covector`."""
         return covector
 
+    @abc.abstractmethod
+    def factor(self, equations: Equations, coupling: Any = None) -> Factor:
+        """Factors the equations. The first stage adds the second's `coupling` to H."""
+
     @property
     def count(self) -> int:
         return self.weight.shape[0]
 
     @property
+    def size(self) -> int:
+        return self.q.shape[1]
+
+    @property
     def linear_rows(self) -> int:
         return self.b.shape[1] - self.quadratics
 
-    def join(self, general: Array, lower: Array, upper: Array) -> Rows:
-        """Lays values out as rows, leaving out the bounds that the stage lacks."""
-        parts = [general] + [lower] * (self.lower is not None) + [upper] * (self.upper is not None)
-        count = max(len(part) for part in parts)
-        return jnp.concatenate([jnp.broadcast_to(part, (count, part.shape[1])) for part in parts], axis=1)
-
-    def split(self, rows: Rows) -> tuple[GeneralRows, Variables, Variables]:
-        """The inverse of `join`, with zeros for absent bounds."""
-        m, n = self.b.shape[1], self.q.shape[1]
-        absent = jnp.zeros((len(rows), n), rows.dtype)
-        lower = absent if self.lower is None else rows[:, m : m + n]
-        return rows[:, :m], lower, absent if self.upper is None else rows[:, -n:]
-
-    def quadratic_part(self, rows: Rows) -> Float[Array, "#K m_quad"]:
-        return rows[:, self.linear_rows : self.b.shape[1]]
+    def quadratic_part(self, general: GeneralRows) -> Float[Array, "#K m_quad"]:
+        return general[:, self.linear_rows :]
 
     def from_quadratic(self, values: Float[Array, "#K m_quad"]) -> GeneralRows:
         return jnp.pad(values, ((0, 0), (self.linear_rows, 0)))
 
-    def limits(self) -> Rows:
-        """The right-hand side of each row, with the lower bounds written as −v ≤ −lower."""
-        lower, upper = (self.q if bound is None else bound for bound in (self.lower, self.upper))
-        return self.join(self.b, -lower, upper)
+    def bounds(self) -> tuple[Variables, Variables]:
+        """The bounds, infinite where absent."""
+        far = jnp.full((1, self.size), jnp.inf, self.q.dtype)
+        return -far if self.lower is None else self.lower, far if self.upper is None else self.upper
 
     def fixed(self) -> Bool[Array, "#K n"]:
         """The variables whose bounds meet."""
-        if self.lower is None or self.upper is None:
-            return jnp.zeros((1, self.q.shape[1]), bool)
-        return (self.lower == self.upper) & (jnp.abs(self.lower) < INFINITE)
+        lower, upper = self.bounds()
+        return (lower == upper) & (jnp.abs(lower) < INFINITE)
 
-    def kinds(self) -> tuple[Bool[Array, "#K rows"], Bool[Array, "#K rows"]]:
-        """Which rows are equalities, and which have a slack. The rest are switched off.
-
-        A fixed variable has no interior, so its lower bound becomes an equality and its upper bound is dropped.
-        """
-        stated, fixed = (jnp.arange(self.b.shape[1]) < self.equalities)[None], self.fixed()
-        equality = self.join(stated, fixed, jnp.zeros_like(fixed))
-        return equality, ~self.join(stated, fixed, fixed) & (jnp.abs(self.limits()) < INFINITE)
-
-    def jacobian(self, bend: Operator | None, dv: Variables, dx: Variables, bend_share: float = 1.0) -> Rows:
-        """J dv + T dx, in every row. With dv = v and half the bend, these are the rows' values."""
-        general = self.A.apply(dv)
-        if bend is not None:
-            general += bend_share * self.from_quadratic(bend.apply(dv))
-        if self.T is not None:
-            general += self.T.apply(dx)
-        return self.join(general, -dv, dv)
-
-    def adjoint(self, bend: Operator | None, duals: Rows) -> Variables:
-        """J†λ."""
-        general, lower, upper = self.split(duals)
-        total = self.A.adjoint(general) + upper - lower
-        return total if bend is None else total + bend.adjoint(self.quadratic_part(duals))
+    def absolute(self) -> Self:
+        """The stage whose operators give the sizes of the terms that this one's sum."""
+        link = None if self.T is None else abs(self.T)
+        return dataclasses.replace(self, q=self.magnitude(self.q), P=abs(self.P), A=abs(self.A), Q=None, T=link)

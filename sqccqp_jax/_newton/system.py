@@ -1,32 +1,183 @@
-"""The extensive form as the methods see it: stages on any back end, joined through x."""
+"""The extensive form as the methods see it: stages on any back end, joined through x.
+
+A method works on two kinds of flat vector, one over all variables and one over all rows. Each operation on them is
+then a single simple kernel, which matters: compile time goes by the number of kernels.
+"""
 
 import dataclasses
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._pytree import record
-from .stage import Operator, Stage
-from .staged import Staged, each, where
+from .devices import Devices
+from .stage import INFINITE, Operator, Rows, Stage, Variables
 
 Scalar = Float[Array, ""]
-
-# A size never falls below this share of its unit, so that a zero entry keeps a tolerance and a regularisation.
-_SIZE_FLOOR = 1e-2
+Vector = Float[Array, "variables"]
+RowVector = Float[Array, "rows"]
+Bends = tuple[Operator | None, ...]
+"""Q(v) in each stage."""
 
 
 @record
 class Point:
     """A primal-dual point, or a direction. A row without a slack holds 1 there, or 0 in a direction."""
 
-    v: Staged
-    slack: Staged
-    dual: Staged
+    v: Vector
+    slack: RowVector
+    dual: RowVector
 
     def moved(self, step: Scalar, direction: "Point") -> "Point":
         return jax.tree.map(lambda value, change: value + step * change, self, direction)
+
+
+@record
+class Evaluation:
+    """The stages' functions at a point."""
+
+    bends: Bends
+    cost: Scalar
+    """Without the constants."""
+    gradient: Vector
+    pull: Vector
+    """J†λ, with the scenarios' T†λ in the first stage."""
+    excess: RowVector
+    """Each row's value less its limit."""
+    primal_residual: RowVector
+    dual_residual: Vector
+
+
+@record
+class Layout:
+    """Moves between flat vectors and the stages' arrays, and sums over them."""
+
+    stages: tuple[Stage, ...]
+    devices: Devices
+
+    @property
+    def dtype(self) -> Any:
+        return self.stages[0].q.dtype
+
+    def split(self, v: Vector) -> list[Variables]:
+        return _unravel(v, [(stage.count, stage.size) for stage in self.stages])
+
+    def join(self, parts: Iterable[Variables]) -> Vector:
+        return _ravel(parts, [(stage.count, stage.size) for stage in self.stages])
+
+    def split_rows(self, rows: RowVector) -> list[Rows]:
+        parts = _unravel(rows, self._row_shapes)
+        zeros = [jnp.zeros((1, stage.size), rows.dtype) for stage in self.stages]
+        return [
+            Rows(general, lower if lower.size else zero, upper if upper.size else zero)
+            for general, lower, upper, zero in zip(parts[::3], parts[1::3], parts[2::3], zeros, strict=True)
+        ]
+
+    def join_rows(self, parts: Iterable[Sequence[Array]]) -> RowVector:
+        return _ravel([part for rows in parts for part in rows], self._row_shapes)
+
+    @property
+    def _row_shapes(self) -> list[tuple[int, int]]:
+        return [
+            (stage.count, 0 if part is None else part.shape[1])
+            for stage in self.stages
+            for part in (stage.b, stage.lower, stage.upper)
+        ]
+
+    def sum(self, v: Vector) -> Scalar:
+        return self._total(v, self.stages[0].size)
+
+    def sum_rows(self, rows: RowVector) -> Scalar:
+        return self._total(rows, sum(width for _, width in self._row_shapes[:3]))
+
+    def _total(self, flat: Array, first: int) -> Scalar:
+        return flat[:first].sum() + self.devices.sum(flat[first:].sum()) if self.devices.axes else flat.sum()
+
+    def max(self, flat: Array) -> Scalar:
+        """The largest entry of a vector of either kind, or 0 if it is empty."""
+        return self.devices.max(flat.max()) if flat.size else jnp.zeros((), flat.dtype)
+
+    def inner(self, u: Vector, v: Vector) -> Scalar:
+        return self.sum(u * self.to_covector(v))
+
+    def magnitude(self, v: Vector) -> Vector:
+        return jnp.abs(v) if self._euclidean else self._by_stage("magnitude", v)
+
+    def to_covector(self, v: Vector) -> Vector:
+        return v if self._euclidean else self._by_stage("to_covector", v)
+
+    def to_vector(self, covector: Vector) -> Vector:
+        return covector if self._euclidean else self._by_stage("to_vector", covector)
+
+    @property
+    def _euclidean(self) -> bool:
+        return all(stage.euclidean for stage in self.stages)
+
+    def _by_stage(self, method: str, v: Vector) -> Vector:
+        return self.join(getattr(stage, method)(part) for stage, part in zip(self.stages, self.split(v), strict=True))
+
+    def bends(self, v: Vector) -> Bends:
+        return tuple(s.Q if s.Q is None else s.Q.at(part) for s, part in zip(self.stages, self.split(v), strict=True))
+
+    def cost_curvature(self, v: Vector) -> Vector:
+        """The weighted P v."""
+        return self.join(s.weight * s.P.apply(part) for s, part in zip(self.stages, self.split(v), strict=True))
+
+    def row_curvature(self, bends: Bends, v: Vector) -> RowVector:
+        """Q(u) v in the quadratic rows and zero in the others, given the bends Q(u)."""
+        zero = jnp.zeros((1, 1), self.dtype)
+        return self.join_rows(
+            (zero if bend is None else stage.from_quadratic(bend.apply(part)), zero, zero)
+            for stage, bend, part in zip(self.stages, bends, self.split(v), strict=True)
+        )
+
+    def dual_curvature(self, bends: Bends, dual: RowVector) -> Vector:
+        """Σ λ[j] Q[j] u, given the bends Q(u)."""
+        return self.join(
+            jnp.zeros_like(stage.q) if bend is None else bend.adjoint(stage.quadratic_part(rows.general))
+            for stage, bend, rows in zip(self.stages, bends, self.split_rows(dual), strict=True)
+        )
+
+    def jacobian(self, bends: Bends, dv: Vector, bend_share: float = 1.0, lower_sign: float = -1.0) -> RowVector:
+        """J dv + T dx. With dv = v and half the bends, these are the rows' values."""
+        parts = self.split(dv)
+
+        def of_stage(stage: Stage, bend: Operator | None, part: Variables) -> Rows:
+            general = stage.A.apply(part)
+            if bend is not None:
+                general += bend_share * stage.from_quadratic(bend.apply(part))
+            if stage.T is not None:
+                general += stage.T.apply(parts[0])
+            return Rows(general, lower_sign * part, part)
+
+        return self.join_rows(map(of_stage, self.stages, bends, parts))
+
+    def adjoint(self, bends: Bends, dual: RowVector, lower_sign: float = -1.0) -> Vector:
+        """J†λ, with the scenarios' T†λ in the first stage."""
+        duals = self.split_rows(dual)
+
+        def of_stage(stage: Stage, bend: Operator | None, rows: Rows) -> Variables:
+            total = stage.A.adjoint(rows.general) + rows.upper + lower_sign * rows.lower
+            return total if bend is None else total + bend.adjoint(stage.quadratic_part(rows.general))
+
+        first, *rest = map(of_stage, self.stages, bends, duals)
+        if (link := self.stages[-1].T) is not None:
+            first += self.devices.sum(link.adjoint_sum(duals[1].general))
+        return self.join([first, *rest])
+
+
+def _ravel(parts: Iterable[Array], shapes: list[tuple[int, int]]) -> Array:
+    pieces = zip(parts, shapes, strict=True)
+    return jnp.concatenate([jnp.broadcast_to(part[:, : shape[1]], shape).ravel() for part, shape in pieces])
+
+
+def _unravel(flat: Array, shapes: list[tuple[int, int]]) -> list[Array]:
+    pieces = jnp.split(flat, np.cumsum([count * width for count, width in shapes[:-1]], dtype=int))
+    return [piece.reshape(shape) for piece, shape in zip(pieces, shapes, strict=True)]
 
 
 @record
@@ -37,176 +188,85 @@ class Units:
     them: the start, the regularisation and the floors of the tolerances.
     """
 
-    v: Staged
-    """Of each variable."""
-    rows: Staged
-    """Of each row's value, bounds included."""
-    cost: Staged
-    """Of one scenario's weighted cost, with shape (#K, 1)."""
-
-
-@record
-class Sizes:
-    """The magnitudes of a point's entries, and of the terms that its residuals sum."""
-
-    v: Staged
-    dual: Staged
-    rows: Staged
-    stationarity: Staged
-
-
-@record
-class Evaluation:
-    """The stages' functions at a point."""
-
-    bends: tuple[Operator | None, ...]
-    """Q(v) in each stage."""
+    v: Vector
+    rows: RowVector
     cost: Scalar
-    """Without the constants."""
-    gradient: Staged
-    pull: Staged
-    """J†λ, with the scenarios' T†λ in the first stage."""
-    excess: Staged
-    """Each row's value less its limit."""
-    primal_residual: Staged
-    dual_residual: Staged
+    """Of the objective."""
+    product: Scalar
+    """Of one slack times its multiplier."""
+
+    @classmethod
+    def of(cls, layout: Layout, v: Sequence[Variables], general: Sequence[Array], cost: Scalar) -> "Units":
+        """From the units of each stage's variables and general rows, and of the objective."""
+        rows = layout.join_rows(zip(general, v, v, strict=True))
+        return cls(layout.join(v), rows, cost, cost / (layout.stages[-1].count * layout.devices.count))
 
 
 @record
-class System:
+class System(Layout):
     """A first stage and, perhaps, a second."""
 
-    stages: tuple[Stage, ...]
     units: Units
     valid: Bool[Array, ""]
     """Whether the data is finite and convex."""
-    equality: Staged
+    equality: Bool[Array, "rows"]
     """Marks the rows that hold exactly."""
-    barrier: Staged
-    """Marks the rows that have a slack."""
+    barrier: Bool[Array, "rows"]
+    """Marks the rows that have a slack. Rows with neither mark are switched off."""
+    linear_cost: Vector
+    limits: RowVector
+    """The right-hand sides, and 0 in rows that are switched off."""
 
     @classmethod
-    def of(cls, stages: tuple[Stage, ...], units: Units, valid: Bool[Array, ""]) -> "System":
-        equality, barrier = zip(*(stage.kinds() for stage in stages), strict=True)
-        return cls(stages, jax.lax.stop_gradient(units), valid, Staged(equality), Staged(barrier))
+    def of(cls, layout: Layout, units: Units, valid: Bool[Array, ""]) -> "System":
+        stages, limits = layout.stages, stated_limits(layout)
+        # A fixed variable has no interior, so its lower bound becomes an equality and its upper bound is dropped.
+        stated, fixed = [jnp.arange(s.b.shape[1])[None] < s.equalities for s in stages], [s.fixed() for s in stages]
+        finite = jnp.abs(limits) < INFINITE
+        equality = finite & layout.join_rows(zip(stated, fixed, map(jnp.zeros_like, fixed), strict=True))
+        barrier = finite & ~layout.join_rows(zip(stated, fixed, fixed, strict=True))
+        linear_cost = layout.join(stage.weight * stage.q for stage in stages)
+        limits = jnp.where(equality | barrier, limits, 0)
+        return cls(stages, layout.devices, jax.lax.stop_gradient(units), valid, equality, barrier, linear_cost, limits)
 
     @property
-    def dtype(self) -> Any:
-        return self.stages[0].q.dtype
-
-    @property
-    def active(self) -> Staged:
-        """Marks the rows that are not switched off."""
+    def active(self) -> Bool[Array, "rows"]:
         return self.equality | self.barrier
 
     @property
-    def weights(self) -> Staged:
-        return Staged(stage.weight for stage in self.stages)
-
-    @property
-    def linear_cost(self) -> Staged:
-        return Staged(stage.weight * stage.q for stage in self.stages)
+    def row_weights(self) -> RowVector:
+        """The probability of each row's scenario."""
+        return self.join_rows([stage.weight] * 3 for stage in self.stages)
 
     @property
     def constant(self) -> Scalar:
-        return Staged(stage.weight[:, 0] * stage.constant for stage in self.stages).sum()
-
-    @property
-    def limits(self) -> Staged:
-        return where(self.active, Staged(stage.limits() for stage in self.stages), 0)
+        first, *rest = (jnp.sum(stage.weight[:, 0] * stage.constant) for stage in self.stages)
+        return sum(map(self.devices.sum, rest), first)
 
     @property
     def slack_count(self) -> Scalar:
         """ν, the number of inequalities."""
-        return self.full(self.barrier).sum()
-
-    def full(self, values: Staged) -> Staged:
-        """As floats, with a row for every scenario."""
-        return self.map(lambda s, part: jnp.broadcast_to(part.astype(self.dtype), (s.count, part.shape[1])), values)
-
-    def map(self, function: Any, *arguments: Any) -> Staged:
-        """`function(stage, ...)` in each stage."""
-        return each(function, Staged(self.stages), *arguments)
+        return self.sum_rows(self.barrier.astype(self.dtype))
 
     def with_cost_times(self, factor: Scalar) -> "System":
         stages = tuple(dataclasses.replace(stage, weight=factor * stage.weight) for stage in self.stages)
-        return dataclasses.replace(self, stages=stages)
-
-    def inner(self, u: Staged, v: Staged) -> Scalar:
-        return self.map(lambda stage, a, b: stage.inner(a, b), u, v).sum()
-
-    def magnitude(self, v: Staged) -> Staged:
-        return self.map(lambda stage, part: stage.magnitude(part), v)
-
-    def bends(self, v: Staged) -> tuple[Operator | None, ...]:
-        return tuple(None if stage.Q is None else stage.Q.at(part) for stage, part in zip(self.stages, v, strict=True))
-
-    def cost_curvature(self, v: Staged) -> Staged:
-        """The weighted P v."""
-        return self.map(lambda stage, part: stage.weight * stage.P.apply(part), v)
-
-    def row_curvature(self, bends: tuple[Operator | None, ...], v: Staged) -> Staged:
-        """Q(u) v in the quadratic rows and zero in the others, given the bends Q(u)."""
-
-        def curvature(stage: Stage, bend: Operator | None, part: Array) -> Array:
-            zero = jnp.zeros_like(part)
-            general = jnp.zeros_like(stage.b) if bend is None else stage.from_quadratic(bend.apply(part))
-            return stage.join(general, zero, zero)
-
-        return self.map(curvature, Staged(bends), v)
-
-    def dual_curvature(self, bends: tuple[Operator | None, ...], dual: Staged) -> Staged:
-        """Σ λ[j] Q[j] u, given the bends Q(u)."""
-
-        def curvature(stage: Stage, bend: Operator | None, part: Array) -> Array:
-            return jnp.zeros_like(stage.q) if bend is None else bend.adjoint(stage.quadratic_part(part))
-
-        return self.map(curvature, Staged(bends), dual)
-
-    def jacobian(self, bends: tuple[Operator | None, ...], dv: Staged, bend_share: float = 1.0) -> Staged:
-        return self.map(lambda stage, bend, part: stage.jacobian(bend, part, dv[0], bend_share), Staged(bends), dv)
-
-    def adjoint(self, bends: tuple[Operator | None, ...], dual: Staged) -> Staged:
-        first, *rest = self.map(lambda stage, bend, part: stage.adjoint(bend, part), Staged(bends), dual)
-        if (link := self.stages[-1].T) is not None:
-            first += link.adjoint_sum(self.stages[1].split(dual[1])[0])
-        return Staged([first, *rest])
+        return dataclasses.replace(self, stages=stages, linear_cost=factor * self.linear_cost)
 
     def evaluate(self, point: Point) -> Evaluation:
         bends, curved = self.bends(point.v), self.cost_curvature(point.v)
         gradient, pull = self.linear_cost + curved, self.adjoint(bends, point.dual)
-        excess = where(self.active, self.jacobian(bends, point.v, bend_share=0.5) - self.limits, 0)
+        excess = jnp.where(self.active, self.jacobian(bends, point.v, bend_share=0.5) - self.limits, 0)
         return Evaluation(
             bends=bends,
-            cost=self.inner(self.linear_cost + curved / 2, point.v),
+            cost=self.inner(self.linear_cost + gradient, point.v) / 2,
             gradient=gradient,
             pull=pull,
             excess=excess,
-            primal_residual=excess + where(self.barrier, point.slack, 0),
+            primal_residual=excess + jnp.where(self.barrier, point.slack, 0),
             dual_residual=gradient + pull,
         )
 
-    def sizes(self, point: Point, bends: tuple[Operator | None, ...]) -> Sizes:
-        v = self.magnitude(point.v) + _SIZE_FLOOR * self.units.v
-        dual = abs(point.dual) + _SIZE_FLOOR * self.units.cost / self.units.rows
 
-        def of_rows(stage: Stage, bend: Operator | None, part: Array) -> Array:
-            general = abs(stage.A).apply(part)
-            if bend is not None:
-                general += stage.from_quadratic(abs(bend).apply(part))
-            return stage.join(general if stage.T is None else general + abs(stage.T).apply(v[0]), part, part)
-
-        def of_stationarity(stage: Stage, bend: Operator | None, part: Array, rows: Array) -> Array:
-            general, lower, upper = stage.split(rows)
-            total = stage.weight * (stage.magnitude(stage.q) + abs(stage.P).apply(part)) + abs(stage.A).adjoint(general)
-            if bend is not None:
-                total += abs(bend).adjoint(stage.quadratic_part(rows))
-            return total if stage.lower is None and stage.upper is None else total + lower + upper
-
-        # A row that is switched off pulls on nothing.
-        pulling = where(self.active, dual, 0)
-        first, *rest = self.map(of_stationarity, Staged(bends), v, pulling)
-        if (link := self.stages[-1].T) is not None:
-            first += abs(link).adjoint_sum(self.stages[1].split(pulling[1])[0])
-        rows = self.map(of_rows, Staged(bends), v) + abs(self.limits) + _SIZE_FLOOR * self.units.rows
-        return Sizes(v, dual, rows, Staged([first, *rest]) + _SIZE_FLOOR * self.units.cost / self.units.v)
+def stated_limits(layout: Layout) -> RowVector:
+    """The right-hand side of every row, infinite or not."""
+    return layout.join_rows((stage.b, -stage.bounds()[0], stage.bounds()[1]) for stage in layout.stages)
