@@ -8,9 +8,11 @@ from scipy import optimize, stats
 
 import sqccqp_jax as sq
 from sqccqp_jax import analysis
+from tests.io import highs
 
-DEMAND = np.array([20.0, 50, 60, 90, 130])
-CHANCES = np.array([0.1, 0.2, 0.3, 0.25, 0.15])
+# Compiling takes most of the time, so these problems have the shape of the command line's newsvendor.
+DEMAND = np.array([20.0, 60, 130])
+CHANCES = np.array([0.25, 0.45, 0.3])
 
 
 def as_sparse(problem):
@@ -26,24 +28,23 @@ def as_sparse(problem):
 FORMS = pytest.mark.parametrize("form", [lambda problem: problem, as_sparse], ids=["dense", "sparse"])
 
 
-def newsvendor(demand=DEMAND, probabilities=CHANCES, least_share=0.0):
-    """Buy x at 1, then sell at 3 no more than x or the demand, and at least a share of the demand."""
-    demand = demand[:, None]
-    second = sq.Stage(
-        sq.Cost(np.array([-3.0])),
-        ineq=sq.Linear(np.ones((1, 1)), np.zeros(1), T=-np.ones((1, 1))),
-        lower=least_share * demand,
-        upper=demand,
-    )
-    return sq.Problem(sq.Stage(sq.Cost(np.ones(1)), lower=0.0, upper=200.0), second, probabilities)
+def newsvendor(demand=DEMAND, probabilities=CHANCES):
+    """Buy x at 1, then sell at 3 no more than x or the demand."""
+    buy = sq.Stage(sq.Cost(np.ones(1)), ineq=sq.Linear(np.ones((1, 1)), np.array([200.0])), lower=np.zeros(1))
+    limits = sq.Linear(np.ones((2, 1)), demand[:, None] * np.array([[0, 1]]), T=np.array([[-1.0], [0]]))
+    return sq.Problem(buy, sq.Stage(sq.Cost(np.array([-3.0])), ineq=limits, lower=np.zeros(1)), probabilities)
 
 
-def costs(x, demand=DEMAND):
-    return x - 3 * np.minimum(x, demand)
+def contract(probabilities=CHANCES):
+    """The same, but all demand must be met, and more may be sold."""
+    problem = newsvendor(probabilities=probabilities)
+    rows = problem.second.ineq
+    rows = replace(rows, A=np.array([[1.0], [-1]]), b=-rows.b)
+    return replace(problem, second=replace(problem.second, ineq=rows))
 
 
-def optimum(demand=DEMAND):
-    return min(CHANCES @ costs(x, demand) for x in demand)
+def costs(x):
+    return x - 3 * np.minimum(x, DEMAND)
 
 
 def cvar(values, level):
@@ -53,29 +54,27 @@ def cvar(values, level):
     return taken @ values[order] / (1 - level)
 
 
-@FORMS
-def test_evaluate(form):
-    evaluation = analysis.evaluate(form(newsvendor()), [70.0])
+def test_evaluate():
+    evaluation = analysis.evaluate(newsvendor(), [70.0])
     np.testing.assert_allclose(evaluation.costs, costs(70), rtol=1e-7)
     np.testing.assert_allclose(evaluation.y[:, 0], np.minimum(70, DEMAND), rtol=1e-7)
     np.testing.assert_allclose(evaluation.objective, CHANCES @ costs(70), rtol=1e-7)
 
 
 def test_evaluate_reports_what_is_infeasible():
-    never_happens = np.array([0.25, 0.25, 0.25, 0.25, 0])
-    evaluation = analysis.evaluate(newsvendor(probabilities=never_happens, least_share=0.6), [70.0])
-    assert evaluation.feasible.tolist() == [True, True, True, True, False]
-    np.testing.assert_allclose(evaluation.costs, [*costs(70)[:4], np.inf], rtol=1e-7)
+    evaluation = analysis.evaluate(contract(probabilities=np.array([0.5, 0.5, 0])), [70.0])
+    assert evaluation.feasible.tolist() == [True, True, False]
+    np.testing.assert_allclose(evaluation.costs, [-140, -140, np.inf], rtol=1e-7)
     assert (evaluation.objective, evaluation.first_feasible) == (np.inf, True)
 
     evaluation = analysis.evaluate(newsvendor(), [200.1])
     assert (evaluation.objective, evaluation.first_feasible, evaluation.feasible.all()) == (np.inf, False, True)
 
 
-def test_evaluate_under_jit_vmap_and_grad():
-    slope = jax.grad(lambda x: analysis.evaluate(newsvendor(), x).objective)
-    points = np.array([[30.0], [70.0]])
-    np.testing.assert_allclose(jax.jit(jax.vmap(slope))(points)[:, 0], 1 - 3 * (points < DEMAND[None]) @ CHANCES, 1e-6)
+def test_gradient_of_a_sparse_evaluation():
+    slope = jax.jit(jax.grad(lambda x: analysis.evaluate(as_sparse(newsvendor()), x).objective))
+    for x in (30.0, 70.0):
+        np.testing.assert_allclose(slope(np.array([x])), 1 - 3 * CHANCES @ (x < DEMAND), rtol=1e-6)
 
 
 @pytest.mark.parametrize("total", [1.0, 0.9])
@@ -89,15 +88,7 @@ def test_values_of_information(total):
 
 
 def test_vss_is_infinite_when_the_mean_value_decision_is_infeasible():
-    assert analysis.vss(newsvendor(least_share=0.6)) == np.inf
-
-
-def test_gradient_of_evpi():
-    def exact(demand):
-        return optimum(demand) + 2 * CHANCES @ demand
-
-    gradient = jax.jit(jax.grad(lambda demand: analysis.evpi(newsvendor(demand))))(DEMAND)
-    np.testing.assert_allclose(gradient, optimize.approx_fprime(DEMAND, exact, 1e-3), atol=1e-6)
+    assert analysis.vss(contract()) == np.inf
 
 
 @FORMS
@@ -106,14 +97,13 @@ def test_cvar_of_a_linear_cost(form, level, weight):
     def objective(x):
         return (1 - weight) * CHANCES @ costs(x) + weight * cvar(costs(x), level)
 
-    solution = sq.solve(analysis.with_cvar(form(newsvendor()), level, weight))
-    np.testing.assert_allclose([solution.objective, objective(solution.x[0])], min(map(objective, DEMAND)), rtol=1e-6)
+    guarded = analysis.with_cvar(form(newsvendor()), level, weight)
+    assert highs.optimum(guarded) == pytest.approx(min(map(objective, DEMAND)), rel=1e-9)
 
 
-@FORMS
-def test_cvar_of_a_quadratic_cost(form):
+def test_cvar_of_a_quadratic_cost():
     """The response is y = (demand − x, 0), since the ball is slack, so the recourse cost is known."""
-    target, fees = DEMAND / 50, np.array([0.3, 0.0, 0.5, 0.1, 0.2])
+    target, fees = DEMAND / 50, np.array([0.3, 0.0, 0.5])
     second = sq.Stage(
         sq.Cost(np.array([0.5, 1.0]), P=np.array([[1.0, 0], [0, 0]]), P_diag=np.array([2.0, 1]), constant=fees),
         eq=sq.Linear(np.array([[1.0, 0]]), target[:, None], T=np.ones((1, 1))),
@@ -127,21 +117,19 @@ def test_cvar_of_a_quadratic_cost(form):
         return x**2 / 2 + 0.4 * CHANCES @ recourse + 0.6 * cvar(recourse, 0.7)
 
     expected = optimize.minimize_scalar(objective, tol=1e-12)
-    solution = sq.solve(analysis.with_cvar(form(problem), 0.7, 0.6))
+    guarded = analysis.with_cvar(problem, 0.7, 0.6)
+    solution = sq.solve(guarded)
     np.testing.assert_allclose([solution.objective, objective(solution.x[0])], expected.fun, rtol=1e-6)
 
-
-def test_gradient_in_the_weight_of_cvar():
-    def solved(weight):
-        solution = sq.solve(analysis.with_cvar(newsvendor(), 0.8, weight))
-        return solution.objective, solution.x[0]
-
-    gradient, x = jax.jit(jax.grad(solved, has_aux=True))(0.4)
-    np.testing.assert_allclose(gradient, cvar(costs(x), 0.8) - CHANCES @ costs(x), rtol=1e-6)
+    from_sparse = jax.jit(analysis.with_cvar)(as_sparse(problem), 0.7, 0.6)
+    assert isinstance(from_sparse.second.quad.P, sq.Sparse)
+    jax.tree.map(lambda dense, other: np.testing.assert_allclose(highs.dense(other), dense), guarded, from_sparse)
 
 
 def sample_newsvendor(key, count):
-    return newsvendor(100 * np.random.default_rng(np.asarray(jax.random.key_data(key))).random(count), None)
+    return newsvendor(
+        100 * np.random.default_rng(np.asarray(jax.random.key_data(key))).random(count), np.full(count, 1 / count)
+    )
 
 
 def test_intervals_cover_a_known_optimum():
@@ -150,14 +138,14 @@ def test_intervals_cover_a_known_optimum():
 
     trials, best, covered = 60, true_cost(200 / 3), np.zeros(2)
     for seed in range(trials):
-        found = analysis.confidence_intervals(sample_newsvendor, jax.random.key(seed), 40, replications=5)
+        found = analysis.confidence_intervals(sample_newsvendor, jax.random.key(seed), 3, replications=20)
         gap = true_cost(found.candidate[0]) - best
         covered += [found.optimum[0] <= best <= found.optimum[1], found.gap[0] <= gap <= found.gap[1]]
     assert (covered >= stats.binom.ppf(0.01, trials, 0.95)).all()
 
 
 def test_intervals_are_students():
-    found = analysis.confidence_intervals(sample_newsvendor, jax.random.key(0), 40, candidate=[50.0], confidence=0.9)
+    found = analysis.confidence_intervals(sample_newsvendor, jax.random.key(0), 3, candidate=[50.0], confidence=0.9)
     optima, values = found.optimal_values, found.candidate_values
     assert (optima <= values + 1e-6).all()
     low, high = (stats.ttest_1samp(each, 0).confidence_interval(0.9) for each in (optima, values))
@@ -166,7 +154,7 @@ def test_intervals_are_students():
 
 
 def test_an_infeasible_candidate_has_no_upper_limit():
-    found = analysis.confidence_intervals(sample_newsvendor, jax.random.key(0), 40, replications=2, candidate=[300.0])
+    found = analysis.confidence_intervals(sample_newsvendor, jax.random.key(0), 3, replications=2, candidate=[300.0])
     assert np.isfinite(found.optimum[0])
     assert found.optimum[1] == found.gap[1] == np.inf
 

@@ -39,12 +39,6 @@ def test_solve_prints_the_decision_by_name(sqccqp, tmp_path):
     assert sqccqp("solve", tmp_path, "--quiet") == (0, out, "")
 
 
-def test_iterations_stay_off_standard_output(sqccqp, tmp_path):
-    code, report, err = sqccqp("solve", write(tmp_path), "--json", "--verbose")
-    assert (code, report["objective"]) == (0, pytest.approx(OPTIMUM))
-    assert len(err.splitlines()) > report["iterations"] + 3
-
-
 @pytest.mark.parametrize(("core", "sense"), [(CORE, 1), (MAXIMISING, -1)], ids=["min", "max"])
 def test_the_full_solution_is_in_the_files_own_sense(sqccqp, tmp_path, core, sense):
     # With room for 80, one more on the shelf earns 3·0.75 − 1, and one more customer on the slow day 3·0.25.
@@ -97,9 +91,9 @@ def test_an_infeasible_model_names_its_conflict(sqccqp, tmp_path):
 
 
 def test_an_unbounded_model_names_its_ray(sqccqp, tmp_path):
-    (tmp_path / "up.mps").write_text("ROWS\n N cost\n L cap\nCOLUMNS\n a cost -1\n b cap 1\nRHS\n cap 1\nENDATA")
-    code, report, _ = sqccqp("solve", tmp_path / "up.mps", "--json")
-    assert (code, report["status"], report["ray"]) == (1, "UNBOUNDED", {"a": pytest.approx(1)})
+    write(tmp_path, core=CORE.replace("cost 1 shelf 1", "cost -1 shelf -1"))
+    code, report, _ = sqccqp("solve", tmp_path, "--json")
+    assert (code, report["status"], report["ray"]) == (1, "UNBOUNDED", {"buy": pytest.approx(1)})
 
 
 def test_sampling(sqccqp, tmp_path):
@@ -136,8 +130,10 @@ def test_analyze_a_sample(sqccqp, tmp_path):
     assert low < -OPTIMUM < high
 
 
-def test_the_demo_meets_its_quadratic_constraints(sqccqp, tmp_path):
-    assert sqccqp("demo", "-o", tmp_path / "demo.json")[0] == 0
+def test_the_demo_shows_its_iterations_and_meets_its_quadratic_constraints(sqccqp, tmp_path):
+    code, report, err = sqccqp("demo", "-o", tmp_path / "demo.json", "--json", "--verbose")
+    assert code == 0
+    assert len(err.splitlines()) > report["iterations"] + 5
     scenarios = json.loads((tmp_path / "demo.json").read_text())["second_stage"]
     sent, received = (np.array([s["y"][name] for s in scenarios]) for name in ("wind_sent", "wind_received"))
     slack = sent - 0.001 * sent**2 - received
@@ -183,7 +179,7 @@ def test_help_and_version_do_not_import_jax(option, answer):
 
 def test_a_second_run_compiles_from_the_cache(tmp_path):
     command = ("-m", "sqccqp_jax", "solve", str(write(tmp_path)))
-    variables = {"XDG_CACHE_HOME": str(tmp_path / "cache"), "JAX_DEBUG_LOG_MODULES": "jax._src.compiler"}
+    variables = {"XDG_CACHE_HOME": str(tmp_path / "cache"), "JAX_LOG_COMPILES": "1"}
     first, second = python(*command, **variables), python(*command, **variables)
     assert first.stdout == second.stdout
     assert ["cache hit" in each.stderr for each in (first, second)] == [False, True]

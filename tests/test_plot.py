@@ -1,4 +1,5 @@
 import io
+from dataclasses import replace
 from types import SimpleNamespace
 
 import matplotlib as mpl
@@ -28,10 +29,11 @@ def test_convergence_ends_at_the_final_gap():
 
 
 def test_scenario_costs_are_weighted_and_infeasible_ones_declared():
-    ax = plot.scenario_costs(analysis.evaluate(newsvendor(least_share=0.6), [70.0]), label="plan")
-    np.testing.assert_allclose([bar.get_height() for bar in ax.patches if bar.get_height()], CHANCES[3::-1])
-    np.testing.assert_allclose(ax.lines[0].get_xdata(), np.average(costs(70)[:4], weights=CHANCES[:4]), rtol=1e-6)
-    assert "0.15" in ax.get_legend().get_texts()[0].get_text()
+    evaluation = analysis.evaluate(newsvendor(), [70.0])
+    ax = plot.scenario_costs(replace(evaluation, costs=evaluation.costs.at[2].set(np.inf)), label="plan")
+    np.testing.assert_allclose([bar.get_height() for bar in ax.patches if bar.get_height()], CHANCES[1::-1])
+    np.testing.assert_allclose(ax.lines[0].get_xdata(), np.average(costs(70)[:2], weights=CHANCES[:2]), rtol=1e-6)
+    assert "0.3" in ax.get_legend().get_texts()[0].get_text()
 
 
 def test_trajectories_hold_each_control_over_its_interval():

@@ -54,13 +54,20 @@ def _lines(report: Mapping[str, Any], named: bool, indent: str = "") -> Iterator
     for key, value in report.items():
         if isinstance(value, Mapping):
             yield f"\n{indent}{labels[key]}"
-            yield from _lines(value, named=key in ("x", "ray"), indent=indent + "  ")
+            is_vector = key in ("x", "ray")
+            yield from _lines(_without_dust(value) if is_vector else value, named=is_vector, indent=indent + "  ")
         elif isinstance(value, list):
             yield f"\n{indent}{labels[key]}"
             yield from (f"{indent}  {row}" for row in _table(value))
         else:
             text = f"{value:.1e}" if key in _RESIDUALS and not named else _text(value)
             yield f"{indent}{labels[key]:{width}}  {text}"
+
+
+def _without_dust(vector: Mapping[str, float]) -> dict[str, float]:
+    """An interior point stops just short of a bound of 0, which would read as 3.9e-13."""
+    floor = 1e-9 * min(1.0, max(map(abs, vector.values()), default=0.0))
+    return {name: 0.0 if abs(value) < floor else value for name, value in vector.items()}
 
 
 def _table(rows: list[dict[str, Any]]) -> Iterator[str]:

@@ -227,9 +227,12 @@ class Source:
 
 
 def _load(path: Path) -> bytes:
+    data = bytearray()
     try:
         with path.open("rb") as file:
-            data = (gzip.GzipFile(fileobj=file) if file.peek(2).startswith(b"\x1f\x8b") else file).read(MAX_BYTES + 1)
+            stream = gzip.GzipFile(fileobj=file) if file.peek(2).startswith(b"\x1f\x8b") else file
+            while len(data) <= MAX_BYTES and (chunk := stream.read(2**16)):
+                data += chunk
     except (EOFError, zlib.error, gzip.BadGzipFile) as error:
         raise ReadError(f"the gzip data is truncated or damaged ({error})", path) from None
     except OSError as error:
@@ -240,7 +243,7 @@ def _load(path: Path) -> bytes:
             "distribution as INDEP or BLOCKS instead and draw from it with --sample",
             path,
         )
-    return data
+    return bytes(data)
 
 
 def _without_wide_encoding(data: bytes, path: Path) -> bytes:

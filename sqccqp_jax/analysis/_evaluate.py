@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
@@ -42,7 +43,13 @@ def evaluate(problem: Problem, x: Float[ArrayLike, "n1"], **options: Any) -> Eva
     x = jnp.asarray(x, probabilities.dtype)
     if x.shape != jnp.shape(first.cost.q):
         raise ValueError(f"x has shape {x.shape}, but first.cost.q has shape {jnp.shape(first.cost.q)}")
+    return _evaluate(first, second, probabilities, x, **options)
 
+
+@jax.jit(static_argnames=("max_iter", "mesh", "verbose"))
+def _evaluate(
+    first: Stage, second: Stage, probabilities: Float[Array, "K"], x: Float[Array, "n1"], **options: Any
+) -> Evaluation:
     def respond(scenario: Stage) -> tuple[Array, Array, Array]:
         blocks = {name: _with_x_fixed(getattr(scenario, name), x) for name in ("eq", "ineq", "quad")}
         solution = solve(Problem(replace(scenario, **blocks)), **options)

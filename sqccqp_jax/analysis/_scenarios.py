@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from .._problem import Problem, Stage
 from .._solution import Solution, Status
-from .._validate import scenario_axes, standardise
+from .._validate import scenario_axes, standardise, warn_of_truncation
 
 T = TypeVar("T")
 
@@ -18,6 +18,7 @@ def two_stages(problem: Problem) -> tuple[Stage, Stage, Float[Array, "K"]]:
     """A problem's stages and probabilities, checked and as arrays."""
     if problem.second is None:
         raise ValueError("This analysis needs a problem with a second stage")
+    warn_of_truncation(problem)
     problem = standardise(problem)
     assert problem.second is not None
     return problem.first, problem.second, jnp.asarray(problem.probabilities)
