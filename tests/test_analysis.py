@@ -36,11 +36,11 @@ def newsvendor(demand=DEMAND, probabilities=CHANCES):
 
 
 def contract(probabilities=CHANCES):
-    """The same, but all demand must be met, and more may be sold."""
+    """All demand must be met, and whatever is bought sells at a loss."""
     problem = newsvendor(probabilities=probabilities)
     rows = problem.second.ineq
     rows = replace(rows, A=np.array([[1.0], [-1]]), b=-rows.b)
-    return replace(problem, second=replace(problem.second, ineq=rows))
+    return replace(problem, second=replace(problem.second, cost=sq.Cost(np.array([-0.5])), ineq=rows))
 
 
 def costs(x):
@@ -64,7 +64,7 @@ def test_evaluate():
 def test_evaluate_reports_what_is_infeasible():
     evaluation = analysis.evaluate(contract(probabilities=np.array([0.5, 0.5, 0])), [70.0])
     assert evaluation.feasible.tolist() == [True, True, False]
-    np.testing.assert_allclose(evaluation.costs, [-140, -140, np.inf], rtol=1e-7)
+    np.testing.assert_allclose(evaluation.costs, [35, 35, np.inf], rtol=1e-7)
     assert (evaluation.objective, evaluation.first_feasible) == (np.inf, True)
 
     evaluation = analysis.evaluate(newsvendor(), [200.1])
