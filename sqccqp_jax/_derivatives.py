@@ -90,22 +90,26 @@ def solve_exactly(system: System, point: Point, rhs: Pair) -> Pair:
     sizes = Gauge.of(fixed).sizes(fixed, at, fixed_bends)
     newton = Newton.at(fixed, at, fixed_bends, sizes)
 
-    def norm(error: Pair) -> Scalar:
-        stationarity, rows = fixed.magnitude(error[0]) / sizes.stationarity, jnp.abs(error[1]) / sizes.rows
-        return jnp.maximum(fixed.max(stationarity), fixed.max(rows))
-
     def solve(_: Any, rhs: Pair) -> Pair:
+        rhs = fixed.map_first_stage(fixed.devices.sum, *rhs)
         rhs = fixed.to_vector(rhs[0]), jnp.where(fixed.active, rhs[1], 0)
-        target = float(jnp.finfo(system.dtype).eps) ** 0.75 * norm(rhs)
+        scale = jnp.maximum(
+            fixed.max(fixed.magnitude(rhs[0]) / sizes.stationarity), fixed.max(jnp.abs(rhs[1]) / sizes.rows)
+        )
+        share = float(jnp.finfo(system.dtype).eps) ** 0.75 * scale
+        allowed = share * sizes.stationarity, share * sizes.rows
         exact = functools.partial(multiply, fixed, at, fixed_bends)
-        return refined_solve(functools.partial(newton.solve, fixed), exact, rhs, norm, target, _REFINEMENTS)
+        return refined_solve(fixed, functools.partial(newton.solve, fixed), exact, rhs, allowed, _REFINEMENTS)
 
-    # With covectors on the right, the matrix is symmetric in the sense that transposition needs, in any inner product.
+    # Transposition needs a matrix that is symmetric entry by entry. So it has covectors on the right, and each
+    # device holds only its share of the first stage's equations.
+    def symmetric(pair: Pair) -> Pair:
+        return system.map_first_stage(lambda part: part / system.devices.count, system.to_covector(pair[0]), pair[1])
+
     def matrix(direction: Pair) -> Pair:
-        stationarity, rows = multiply(system, point, bends, direction)
-        return system.to_covector(stationarity), rows
+        return symmetric(multiply(system, point, bends, direction))
 
-    return jax.lax.custom_linear_solve(matrix, (system.to_covector(rhs[0]), rhs[1]), solve, symmetric=True)
+    return jax.lax.custom_linear_solve(matrix, symmetric(rhs), solve, symmetric=True)
 
 
 def _objective(system: System, point: Point) -> Scalar:

@@ -1,10 +1,11 @@
-"""From a `System` to a `Solution`: the part of a solve that is the same for arrays, control and operators."""
+"""From stages on any back end to a `Solution`: the part of a solve that is the same for arrays, control and operators."""
 
 import dataclasses
+import functools
 import operator
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -14,14 +15,27 @@ from jaxtyping import Array, ArrayLike, Bool
 from ._derivatives import differentiable
 from ._methods.method import Method, Outcome, Request
 from ._methods.termination import default_tolerance
-from ._newton.schur import Pair
-from ._newton.stage import INFINITE
-from ._newton.system import Point, RowVector, System, Vector, stated_limits
+from ._mesh import on_mesh
+from ._newton.stage import INFINITE, Rows, Stage, Variables
+from ._newton.system import Layout, Point, System, Units, stated_limits
 from ._pytree import record, static
-from ._solution import Certificate, Solution, SolverWarning, Status
+from ._solution import Certificate, Solution, SolverWarning, StageDuals, Status
 
-Present = Callable[[Vector, RowVector], tuple[Any, Any, Any]]
-"""Turns variables and multipliers into the `x`, `y` and `duals` that users see."""
+Parts = tuple[list[Variables], list[Rows]]
+"""Each stage's variables, and each stage's multipliers."""
+
+
+class Frontend(Protocol):
+    """What a way of stating problems adds to the stages that it builds."""
+
+    def calibrate(self, layout: Layout) -> tuple[Units, Bool[Array, ""]]:
+        """The units, and whether the data is finite and convex. On a mesh it sees one device's scenarios."""
+
+    def present(self, stages: tuple[Stage, ...], parts: Parts) -> tuple[Any, Any, Any]:
+        """The `x`, `y` and `duals` that users see."""
+
+    def absorb(self, stages: tuple[Stage, ...], x: Any, y: Any, duals: Any) -> Parts:
+        """The inverse of `present`."""
 
 
 @record
@@ -60,8 +74,38 @@ def _print(line: str) -> None:
     print(line, flush=True)
 
 
-def check_warm_start(guess: tuple[Any, Any, Any], expected: tuple[Any, Any, Any]) -> None:
-    """Compares the shapes of a warm start's `x`, `y` and `duals` with those of the solution to come."""
+def guess_from(warm_start: Solution | None) -> tuple[Any, Any, Any] | None:
+    if warm_start is not None and not isinstance(warm_start, Solution):
+        raise TypeError(f"warm_start must be a Solution, got {type(warm_start).__name__}")
+    return None if warm_start is None else (warm_start.x, warm_start.y, warm_start.duals)
+
+
+def solve_stages(
+    stages: tuple[Stage, ...], frontend: Frontend, options: Options, guess: tuple[Any, Any, Any] | None
+) -> Solution:
+    """Solves, from the `x`, `y` and `duals` of an earlier solution if there is one. Call it inside a jit."""
+    starts: list[Any] = [None] * len(stages)
+    if guess is not None:
+        _check_guess(guess, jax.eval_shape(lambda: frontend.present(stages, _zeros(stages))))
+        guess = jax.tree.map(lambda leaf: jnp.asarray(leaf, stages[0].q.dtype), guess)
+        starts = list(zip(*frontend.absorb(stages, *guess), strict=True))
+    work = functools.partial(_solve_layout, frontend)
+    with jax.default_matmul_precision("highest"):
+        summary, by_stage = on_mesh(work, options.mesh, stages, options, starts)
+    v, dual, witness, weights = map(list, zip(*by_stage, strict=True))
+    x, y, duals = frontend.present(stages, (v, dual))
+    return Solution(
+        x=x, y=y, duals=duals, certificate=Certificate(*frontend.present(stages, (witness, weights))), **summary
+    )
+
+
+def _zeros(stages: tuple[Stage, ...]) -> Parts:
+    v = [jnp.zeros((stage.count, stage.size), stage.q.dtype) for stage in stages]
+    general = [jnp.zeros((stage.count, stage.b.shape[1]), stage.q.dtype) for stage in stages]
+    return v, list(map(Rows, general, v, v))
+
+
+def _check_guess(guess: tuple[Any, Any, Any], expected: tuple[Any, Any, Any]) -> None:
     for name, given, wanted in zip(("x", "y", "duals"), guess, expected, strict=True):
         if jax.tree.structure(given) != jax.tree.structure(wanted):
             raise ValueError(f"warm_start.{name} comes from a problem of another kind")
@@ -71,37 +115,61 @@ def check_warm_start(guess: tuple[Any, Any, Any], expected: tuple[Any, Any, Any]
                 raise ValueError(f"{field} has shape {jnp.shape(leaf)}, but should have shape {model.shape}")
 
 
-def solve_system(system: System, options: Options, guess: Pair | None, present: Present) -> Solution:
-    """Solves from an optional guess at the variables and multipliers."""
-    dtype = system.dtype
+def _solve_layout(
+    frontend: Frontend, layout: Layout, options: Options, starts: list[Any]
+) -> tuple[dict[str, Any], list[Any]]:
+    system, dtype = System.of(layout, *frontend.calibrate(jax.lax.stop_gradient(layout))), layout.dtype
     floor = None if options.smoothing is None else jnp.asarray(options.smoothing, dtype) * system.row_weights
+    start = None
+    if starts[0] is not None:
+        v, dual = zip(*starts, strict=True)
+        start = Point(system.join(v), system.limits, system.join_rows(dual))
     request = Request(
         tol=jnp.asarray(default_tolerance(dtype) if options.tol is None else options.tol, dtype),
         floor=floor,
-        start=None if guess is None else Point(guess[0], guess[1], guess[1]),
+        start=start,
         max_iter=options.method._iteration_limit(system) if options.max_iter is None else options.max_iter,
         report=options.report,
     )
     outcome = _run(*jax.lax.stop_gradient((options.method, system, request)))
 
-    status = outcome.status
-    point, objective = differentiable(system, floor, outcome.point, outcome.value, status <= Status.INACCURATE)
-    has_point, infeasible, unbounded = status <= Status.NUMERICAL_ERROR, status == Status.INFEASIBLE, status == Status.UNBOUNDED
-    x, y, duals = present(jnp.where(has_point, point.v, jnp.nan), jnp.where(has_point, point.dual, jnp.nan))
-    witness = jnp.where(infeasible, outcome.point.v, jnp.where(unbounded, outcome.point.v / outcome.value, 0))
-    return Solution(
-        x=x,
-        y=y,
-        objective=jnp.where(has_point, objective, jnp.where(infeasible, jnp.inf, jnp.where(unbounded, -jnp.inf, jnp.nan))),
-        status=status.astype(jnp.int32),
-        iterations=jnp.maximum(outcome.log.iterations, 0).astype(jnp.int32),
-        duals=duals,
-        primal_residual=outcome.errors[0],
-        dual_residual=outcome.errors[1],
-        gap=outcome.errors[2],
-        history=outcome.log.history,
-        certificate=Certificate(*present(witness, jnp.where(infeasible, outcome.point.dual / outcome.value, 0))),
+    status, last = outcome.status, outcome.point
+    point, objective = differentiable(system, floor, last, outcome.value, status <= Status.INACCURATE)
+    has_point, infeasible, unbounded = (
+        status <= Status.NUMERICAL_ERROR,
+        status == Status.INFEASIBLE,
+        status == Status.UNBOUNDED,
     )
+    summary = {
+        "objective": jnp.where(
+            has_point, objective, jnp.where(infeasible, jnp.inf, jnp.where(unbounded, -jnp.inf, jnp.nan))
+        ),
+        "status": status.astype(jnp.int32),
+        "iterations": jnp.maximum(outcome.log.iterations, 0).astype(jnp.int32),
+        "history": outcome.log.history,
+        **dict(zip(("primal_residual", "dual_residual", "gap"), outcome.errors, strict=True)),
+    }
+
+    def shown(wanted: Array, values: Array, otherwise: float, by_rows: bool) -> list[Any]:
+        parts = system.split_rows(values) if by_rows else system.split(values)
+        return [
+            jax.tree.map(
+                lambda leaf, count=stage.count: jnp.broadcast_to(
+                    jnp.where(wanted, leaf, otherwise), (count, leaf.shape[1])
+                ),
+                part,
+            )
+            for stage, part in zip(system.stages, parts, strict=True)
+        ]
+
+    by_stage = zip(
+        shown(has_point, point.v, jnp.nan, by_rows=False),
+        shown(has_point, point.dual, jnp.nan, by_rows=True),
+        shown(infeasible | unbounded, last.v / jnp.where(unbounded, outcome.value, 1), 0, by_rows=False),
+        shown(infeasible, last.dual / outcome.value, 0, by_rows=True),
+        strict=True,
+    )
+    return summary, list(by_stage)
 
 
 def _run(method: Method, system: System, request: Request) -> Outcome:
@@ -118,6 +186,20 @@ def _run(method: Method, system: System, request: Request) -> Outcome:
         value=jnp.where(hopeless, 1, outcome.value),
         status=jnp.where(valid, jnp.where(hopeless, Status.INFEASIBLE, outcome.status), Status.INVALID_DATA),
     )
+
+
+def name_duals(stage: Stage, dual: Rows) -> StageDuals:
+    """Sorts multipliers by kind of constraint. That of a fixed variable goes to the bound that binds."""
+    from_above = stage.fixed() & (dual.lower < 0)
+    eq, ineq, quad = jnp.split(dual.general, [stage.equalities, stage.linear_rows], axis=1)
+    return StageDuals(
+        eq, ineq, quad, jnp.where(from_above, 0, dual.lower), jnp.where(from_above, -dual.lower, dual.upper)
+    )
+
+
+def unname_duals(stage: Stage, duals: StageDuals) -> Rows:
+    general = jnp.concatenate([duals.eq, duals.ineq, duals.quad], axis=1)
+    return Rows(general, jnp.where(stage.fixed(), duals.lower - duals.upper, duals.lower), duals.upper)
 
 
 _ADVICE = {

@@ -38,7 +38,9 @@ def map_fields(function: Callable[[str, Any], Any], stage: Stage) -> Stage:
     for name, value in fields(stage):
         block, _, field = name.partition(".")
         value = function(name, value)
-        changes[block] = dataclasses.replace(changes.get(block, vars(stage)[block]), **{field: value}) if field else value
+        changes[block] = (
+            dataclasses.replace(changes.get(block, vars(stage)[block]), **{field: value}) if field else value
+        )
     return dataclasses.replace(stage, **changes)
 
 

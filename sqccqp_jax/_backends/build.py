@@ -1,15 +1,15 @@
-"""From a standardised problem to a `System` on the dense or the sparse back end."""
+"""From a standardised problem to stages on the dense or the sparse back end."""
 
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from .. import _problem
 from .._newton.devices import Devices
 from .._newton.stage import Stage
-from .._newton.system import Layout, System, Units
+from .._newton.system import Layout, Units
 from .._sparse import Sparse
 from .._validate import fields, varies
 from .cost_matrix import CostMatrix
@@ -21,23 +21,21 @@ from .units import estimate_units
 ROW_BLOCKS = ("eq", "ineq", "quad")
 
 
-def build(problem: _problem.Problem, devices: Devices) -> System:
-    layout = _layout(problem, devices)
-    fixed = jax.lax.stop_gradient(layout)
-    v, general, cost = estimate_units(fixed)
-    return System.of(layout, Units.of(fixed, v, general, cost), is_valid(fixed, v))
+def build(problem: _problem.Problem) -> tuple[Stage, ...]:
+    first = _stage(problem.first, jnp.ones(1, jnp.result_type(problem.first.cost.q)), None)
+    if problem.second is None:
+        return (first,)
+    return first, _stage(problem.second, jnp.asarray(problem.probabilities), first.size)
+
+
+def calibrate(layout: Layout) -> tuple[Units, Bool[Array, ""]]:
+    v, general, cost = estimate_units(layout)
+    return Units.of(layout, v, general, cost), is_valid(layout, v)
 
 
 def explain_invalid(problem: _problem.Problem) -> str:
-    layout = _layout(problem, Devices())
+    layout = Layout(build(problem), Devices())
     return first_fault(problem, layout, jax.jit(estimate_units)(layout)[0])
-
-
-def _layout(problem: _problem.Problem, devices: Devices) -> Layout:
-    stages = [_stage(problem.first, jnp.ones(1, jnp.result_type(problem.first.cost.q)), None)]
-    if problem.second is not None:
-        stages.append(_stage(problem.second, jnp.asarray(problem.probabilities), stages[0].size))
-    return Layout(tuple(stages), devices)
 
 
 def _stage(stage: _problem.Stage, weights: Float[Array, "K"], first_size: int | None) -> Stage:

@@ -6,6 +6,7 @@ On a CPU, no large batch goes to LAPACK. jaxlib splits such a call over XLA's th
 pool while it waits, so as many independent calls as there are cores deadlock.
 """
 
+import functools
 from collections.abc import Callable
 
 import jax
@@ -14,8 +15,10 @@ from jaxtyping import Array, Bool, Float
 
 Matrices = Float[Array, "K n n"]
 
-_UNROLL_SIZE, _UNROLL_COUNT = 10, 1000
-"""Up to this size, and from this many matrices, unrolled code saves more over LAPACK than it takes to compile."""
+_VECTORISED_SIZE, _VECTORISED_COUNT = 64, 32
+"""Up to this size, and from this many matrices, a loop over rows for all of them at once beats LAPACK."""
+_CACHED_ENTRIES = 40_000
+"""The entries in a batch that stays in a core's cache through that loop."""
 _SERIAL_WORK = 50_000
 """The sum of n³ over a batch that jaxlib leaves on the calling thread."""
 
@@ -28,7 +31,7 @@ def inverse_factor(matrices: Matrices) -> Matrices:
 
 
 def is_definite(matrices: Matrices) -> Bool[Array, "K"]:
-    on_cpu = _as_one_batch(lambda batch: _in_small_batches(_has_factor, batch))
+    on_cpu = _as_one_batch(functools.partial(_serially, _has_factor))
     return jax.lax.platform_dependent(matrices, cpu=on_cpu, default=_has_factor)
 
 
@@ -46,30 +49,27 @@ def _as_one_batch(function: Callable[[Matrices], Array]) -> Callable[[Matrices],
 
 def _inverse_on_cpu(matrices: Matrices) -> Matrices:
     count, size, _ = matrices.shape
-    if count >= _UNROLL_COUNT and size <= _UNROLL_SIZE:
-        return _unrolled(matrices)
-    return _in_small_batches(_inverse_by_library, matrices)
+    if count >= _VECTORISED_COUNT and size <= _VECTORISED_SIZE:
+        return _in_batches(jax.vmap(_inverse_by_rows), matrices, _CACHED_ENTRIES // size**2)
+    return _serially(_inverse_by_library, matrices)
 
 
-def _in_small_batches(function: Callable[[Matrices], Array], matrices: Matrices) -> Array:
-    count, size, _ = matrices.shape
-    batch, half = max(_SERIAL_WORK // size**3, 1), -(-count // 2)
-    if count <= batch:
+def _serially(function: Callable[[Matrices], Array], matrices: Matrices) -> Array:
+    return _in_batches(function, matrices, max(_SERIAL_WORK // matrices.shape[-1] ** 3, 1))
+
+
+def _in_batches(function: Callable[[Matrices], Array], matrices: Matrices, limit: int) -> Array:
+    """Like `lax.map`, but the last batch overlaps the one before, so the function is compiled once."""
+    batches = -(-len(matrices) // limit)
+    if batches <= 1:
         return function(matrices)
-    batch = min(batch, half)
-    result = jax.eval_shape(function, matrices)
+    batch, result = -(-len(matrices) // batches), jax.eval_shape(function, matrices)
 
-    def lane(start: int) -> Array:
-        def run(i: Array, results: Array) -> Array:
-            # The last batch is shifted back to fit, and repeats a few matrices.
-            offset = jnp.minimum(i * batch, half - batch)
-            results_now = function(jax.lax.dynamic_slice_in_dim(matrices, start + offset, batch))
-            return jax.lax.dynamic_update_slice_in_dim(results, results_now, offset, axis=0)
+    def run(i: Array, results: Array) -> Array:
+        some = function(jax.lax.dynamic_slice_in_dim(matrices, i * batch, batch, allow_negative_indices=False))
+        return jax.lax.dynamic_update_slice_in_dim(results, some, i * batch, 0, allow_negative_indices=False)
 
-        return jax.lax.fori_loop(0, -(-half // batch), run, jnp.zeros((half, *result.shape[1:]), result.dtype))
-
-    # XLA runs independent loops side by side.
-    return jnp.concatenate([lane(0)[: count - half], lane(count - half)])
+    return jax.lax.fori_loop(0, batches, run, jnp.zeros(result.shape, result.dtype))
 
 
 def _has_factor(matrices: Matrices) -> Bool[Array, "K"]:
@@ -82,18 +82,17 @@ def _inverse_by_library(matrices: Matrices) -> Matrices:
     return jax.lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True)
 
 
-def _unrolled(matrices: Matrices) -> Matrices:
-    """Works with the scenario axis last, where each operation is one vector instruction for many scenarios."""
-    size = matrices.shape[-1]
-    entries = jnp.moveaxis(matrices, 0, -1)
-    columns: list[Array] = []
-    rows: list[Array] = []
-    for j, unit in enumerate(jnp.eye(size, dtype=matrices.dtype)):
-        column, row = entries[j, j:], unit[:, None]
-        for k in range(j):
-            column = column - columns[k][j - k :] * columns[k][j - k, None]
-            row = row - rows[k] * columns[k][j - k, None]
-        # XLA does not copy a division into its consumers, so each column and row is computed once.
-        columns.append(column / jnp.sqrt(column[:1]))
-        rows.append(row / columns[j][:1])
-    return jnp.moveaxis(jnp.stack(rows), -1, 0)
+def _inverse_by_rows(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """Builds L' and L⁻¹ together, a row at a time, from L L' = A and L L⁻¹ = I."""
+    take = functools.partial(jax.lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
+    put = functools.partial(jax.lax.dynamic_update_index_in_dim, axis=0, allow_negative_indices=False)
+
+    def add_row(j: Array, done: tuple[Array, Array]) -> tuple[Array, Array]:
+        upper, inverse = done
+        known = take(upper, j, 1)
+        row = take(matrix, j) - known @ upper
+        unit = (jnp.arange(len(matrix)) == j).astype(matrix.dtype)
+        scale = jax.lax.rsqrt(take(row, j))
+        return put(upper, scale * row, j), put(inverse, scale * (unit - known @ inverse), j)
+
+    return jax.lax.fori_loop(0, len(matrix), add_row, (jnp.zeros_like(matrix),) * 2)[1]

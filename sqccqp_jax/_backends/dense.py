@@ -4,6 +4,7 @@ Each scenario eliminates its variables and then its rows. When inequalities far 
 *folded* into H, which leaves only the equalities to eliminate last.
 """
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
@@ -37,7 +38,7 @@ class DenseStage(Stage):
         return _RowsLast.of(hessian, jacobian, link, equations.softness, equations.rounding)
 
     def cost_is_convex(self, unit: Variables) -> Bool[Array, "#K"]:
-        margin = convexity_margin(self.P.diagonal, unit, _largest)
+        margin = convexity_margin(self.P.diagonal, unit, _trace)
         if self.P.matrix is None:
             return (self.P.added + margin > 0).all(axis=1)
         return is_definite(self.P.matrix.array + _as_matrix(self.P.added + margin))
@@ -45,8 +46,12 @@ class DenseStage(Stage):
     def rows_are_convex(self, unit: Variables) -> Bool[Array, "#K"]:
         assert self.Q is not None
         count, m, n, _ = self.Q.matrices.shape
-        margin = convexity_margin(self.Q.diagonals().array, unit[:, None], _largest)
-        return is_definite(self.Q.matrices.reshape(-1, n, n) + _as_matrix(margin.reshape(-1, n))).reshape(count, m).all(axis=1)
+        margin = convexity_margin(self.Q.diagonals().array, unit[:, None], _trace)
+        return (
+            is_definite(self.Q.matrices.reshape(-1, n, n) + _as_matrix(margin.reshape(-1, n)))
+            .reshape(count, m)
+            .all(axis=1)
+        )
 
     def _hessian(self, equations: Equations, coupling: Coupling | None) -> Float[Array, "K n n"] | Variables:
         """H with the diagonal of the equations, as a vector if that is all there is."""
@@ -65,8 +70,8 @@ class DenseStage(Stage):
         return m > n and n * n * (m - kept) + rows_last(kept, diagonal=False) < rows_last(m, diagonal)
 
 
-def _largest(entries: Array) -> Array:
-    return entries.max(axis=-1, keepdims=True)
+def _trace(diagonals: Array) -> Array:
+    return diagonals @ jnp.ones((diagonals.shape[-1], 1), diagonals.dtype)
 
 
 def _as_matrix(hessian: Array) -> Float[Array, "K n n"]:
@@ -80,7 +85,8 @@ def _raised(matrices: Float[Array, "K n n"], rounding: Array) -> Float[Array, "K
 
 
 def _gram_sum(matrices: Float[Array, "K m n"]) -> Float[Array, "n n"]:
-    return jnp.einsum("kmi,kmj->ij", matrices, matrices)
+    stacked = jax.lax.collapse(matrices, 0, 2)
+    return stacked.T @ stacked
 
 
 def _weighted_gram(matrix: Float[Array, "#K m n"], weights: Float[Array, "K n"]) -> Float[Array, "K m m"]:
@@ -112,14 +118,14 @@ class _RowsLast:
         else:
             columns = inverse_factor(_raised(hessian, rounding))
             jacobian = matmul(jacobian, columns.mT)
-            normal = jacobian @ jacobian.mT
+            normal = matmul(jacobian, jacobian.mT)
         return cls(columns, jacobian, inverse_factor(_raised(normal + _as_matrix(softness), rounding)), link)
 
     def coupling(self, devices: Devices) -> Coupling:
         assert self.link is not None
         if len(self.link) == 1 < len(self.rows):
             return devices.sum(self.link[0].T @ _gram_sum(self.rows) @ self.link[0])
-        return devices.sum(_gram_sum(self.rows @ self.link))
+        return devices.sum(_gram_sum(matmul(self.rows, self.link)))
 
     def forward(self, a: Variables, c: GeneralRows) -> tuple[tuple[Array, Array], Array | None]:
         a = self.columns * a if self.columns.ndim == 2 else matvec(self.columns, a)

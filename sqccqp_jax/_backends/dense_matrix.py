@@ -1,7 +1,8 @@
 """Dense operators. A leading axis of length 1 marks data that the scenarios share, which is never broadcast."""
 
+import functools
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +10,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._pytree import record
+
+_FEW_TERMS = 8
 
 
 def per_scenario(function: Callable[..., Array], *arrays: Array) -> Array:
@@ -28,13 +31,26 @@ def rmatvec(matrix: Float[Array, "#K m n"], w: Float[Array, "#K m"]) -> Float[Ar
 
 
 def matmul(left: Float[Array, "#K m n"], right: Float[Array, "#K n p"]) -> Float[Array, "#K m p"]:
+    inner = left.shape[2]
+    if 0 < inner <= _FEW_TERMS and len(left) == len(right) > 1:
+        return _fused_sum(left[:, :, j, None] * right[:, None, j] for j in range(inner))
     return per_scenario(jnp.matmul, left, right)
+
+
+def _fused_sum(terms: Iterable[Array]) -> Array:
+    """A few terms fuse into one pass, which is faster than a batch of tiny matrix products."""
+    return functools.reduce(jnp.add, terms)
 
 
 def rmatvec_sum(matrix: Float[Array, "#K m n"], w: Float[Array, "K m"]) -> Float[Array, "1 n"]:
     if len(matrix) == 1:
-        return w.sum(axis=0, keepdims=True) @ matrix[0]
-    return rmatvec(matrix, w).sum(axis=0, keepdims=True)
+        return _total(w) @ matrix[0]
+    return _total(rmatvec(matrix, w))
+
+
+def _total(rows: Float[Array, "K n"]) -> Float[Array, "1 n"]:
+    # As a sum, XLA would merge this with the product before it, and transpose the matrices to do so.
+    return (jnp.ones(len(rows), rows.dtype) @ rows)[None]
 
 
 def stack_rows(blocks: Sequence[Array]) -> Array:
@@ -71,12 +87,12 @@ class DenseMatrix:
         return stack_rows([matvec(block, v) for block in self.blocks])
 
     def adjoint(self, w: Float[Array, "#K m"]) -> Float[Array, "#K n"]:
-        return self._total(rmatvec, w)
+        return self._by_block(rmatvec, w)
 
     def adjoint_sum(self, w: Float[Array, "K m"]) -> Float[Array, "1 n"]:
-        return self._total(rmatvec_sum, w)
+        return self._by_block(rmatvec_sum, w)
 
-    def _total(self, product: Callable[[Array, Array], Array], w: Array) -> Array:
+    def _by_block(self, product: Callable[[Array, Array], Array], w: Array) -> Array:
         parts = jnp.split(w, np.cumsum([block.shape[1] for block in self.blocks[:-1]], dtype=int), axis=1)
         first, *rest = map(product, self.blocks, parts)
         return sum(rest, first)
@@ -95,11 +111,9 @@ class DenseForms:
     def combine(self, weights: Float[Array, "K m"]) -> Float[Array, "K n n"]:
         """Σ weights[j] Q[j]."""
         m = weights.shape[1]
-        if m > 8:
+        if m > _FEW_TERMS:
             return per_scenario(lambda w, Q: jnp.tensordot(w, Q, 1), weights, self.matrices)
-        # A few terms fuse into one pass, which is many times faster than a batched product with one row.
-        first, *rest = (weights[:, j, None, None] * self.matrices[:, j] for j in range(m))
-        return sum(rest, first)
+        return _fused_sum(weights[:, j, None, None] * self.matrices[:, j] for j in range(m))
 
     def diagonals(self) -> DenseMatrix:
         return DenseMatrix((jnp.diagonal(self.matrices, axis1=2, axis2=3),))

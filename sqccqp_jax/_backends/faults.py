@@ -27,7 +27,10 @@ def is_valid(layout: Layout, units: Sequence[Array]) -> Bool[Array, ""]:
         for limit in (stage.b, *stage.bounds()):
             total += jnp.clip(limit, -1, 1).sum()
         total += jnp.sqrt(stage.weight).sum()
-        flaws = [jnp.abs(stage.b[:, : stage.equalities]) >= INFINITE, ~stage.cost_is_convex(unit)]
+        flaws = [
+            (jnp.abs(stage.b[:, : stage.equalities]) >= INFINITE) & (stage.weight > 0),
+            ~stage.cost_is_convex(unit),
+        ]
         for flaw in flaws + ([] if stage.Q is None else [~stage.rows_are_convex(unit)]):
             total += jnp.where(flaw, jnp.nan, 0).astype(layout.dtype).sum()
     return jnp.isfinite(layout.devices.sum(total))
@@ -53,7 +56,10 @@ def _possible_faults(problem: Problem, layout: Layout, units: Sequence[Array]) -
             axes = tuple(range(varies(name, value), entries.ndim))
             yield f"{label}.{name} holds a NaN", np.isnan(entries).any(axes)
             if name not in _MAY_BE_INFINITE:
-                yield f"{label}.{name} is infinite", (abs(entries) >= (INFINITE if name == "eq.b" else np.inf)).any(axes)
+                yield (
+                    f"{label}.{name} is infinite",
+                    (abs(entries) >= (INFINITE if name == "eq.b" else np.inf)).any(axes),
+                )
     stage: Any
     for (label, data), stage, unit in zip(named.items(), layout.stages, units, strict=True):
         tests = [(("cost.P", "cost.P_diag"), stage.cost_is_convex), (("quad.P",), stage.Q and stage.rows_are_convex)]
@@ -64,13 +70,13 @@ def _possible_faults(problem: Problem, layout: Layout, units: Sequence[Array]) -
                 yield f"{subject} is not semidefinite", bad if any(varies(n, data[n]) for n in present) else bad.any()
 
 
-def convexity_margin(diagonal: Array, unit: Array, largest: Callable[[Array], Array]) -> Array:
+def convexity_margin(diagonal: Array, unit: Array, trace: Callable[[Array], Array]) -> Array:
     """What may be added to a matrix's diagonal to excuse rounding in it.
 
-    The margin is a share of each entry, and for entries near zero a far smaller share of the `largest`. That one is
+    The margin is a share of each entry, and for entries near zero a far smaller share of the `trace`. That is
     taken both as given and in units, so that neither can hide a negative entry behind a badly scaled one.
     """
     limits = jnp.finfo(diagonal.dtype)
     eps, size = float(limits.eps), jnp.abs(diagonal)
-    floor = jnp.minimum(largest(size), largest(size * unit**2) / unit**2)
+    floor = jnp.minimum(trace(size), trace(size * unit**2) / unit**2)
     return eps**0.5 * size + eps**0.75 * floor + float(limits.tiny) ** 0.5

@@ -64,11 +64,11 @@ def _data(layout: Layout, starts: np.ndarray) -> Iterator[_Data]:
         for matrix, top, left, power in matrices:
             if matrix is not None:
                 row, column, magnitude = matrix.pooled_entries()
-                yield entries(top + row, left + column, magnitude, power)
+                yield entries(top + row, left + column, magnitude, power, 1.0 if power == 1 else E("WQ", 0.05))
         mass = stage.weight.sum() * (layout.devices.count if first_column else 1)
         yield entries(cost, columns, mass * pooled(stage.q))
-        yield entries(cost, columns, mass * pooled(stage.P.diagonal), power=2)
-        yield entries(first_row + np.arange(stage.b.shape[1]), 0, pooled(stage.b), power=0)
+        yield entries(cost, columns, mass * pooled(stage.P.diagonal), power=2, weight=E("WP", 0.02))
+        yield entries(first_row + np.arange(stage.b.shape[1]), 0, pooled(stage.b), power=0, weight=E("WB", 1))
         for bound in (stage.lower, stage.upper):
             if bound is not None:
                 yield entries(columns, 0, pooled(bound), power=0, weight=_BOUND_WEIGHT)
@@ -77,7 +77,12 @@ def _data(layout: Layout, starts: np.ndarray) -> Iterator[_Data]:
 def _fit(data: _Data, size: int) -> Float[Array, "size"]:
     """Iteratively reweighted least squares, so that a loose limit or a stray tiny entry does not drag the rest."""
     present = (data.magnitude > 0) & (data.magnitude < jnp.inf)
-    target = -jnp.log(jnp.where(present, data.magnitude, 1))
+    terms = jax.ops.segment_sum((present & (data.power > 0)).astype(data.magnitude.dtype), data.row, size)
+    target = -jnp.log(
+        jnp.where(
+            present, data.magnitude / jnp.where(data.power == 0, jnp.maximum(terms[data.row], 1) ** E("NZ", 0.5), 1), 1
+        )
+    )
     ends = jnp.concatenate([data.column, data.row])
 
     def scaling(logs: Array) -> Array:

@@ -55,7 +55,9 @@ class Log:
         return Log(History(self.history._table.at[index].set(row)), index)
 
 
-def _print_row(report: Callable[[str], object], names: tuple[str, ...], wanted: Array, index: Array, row: Array) -> None:
+def _print_row(
+    report: Callable[[str], object], names: tuple[str, ...], wanted: Array, index: Array, row: Array
+) -> None:
     if not wanted:
         return
     objective, *others = (float(np.asarray(row)[HISTORY_COLUMNS.index(name)]) for name in names)

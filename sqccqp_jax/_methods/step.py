@@ -1,132 +1,194 @@
-"""One predictor-corrector step of the homogeneous model."""
+"""One predictor-corrector step of the homogeneous model.
 
-import os
+Andersen and Ye's model adds a scale τ and its complement κ, and Newton's method on it tends either to a solution or,
+as τ → 0, to a certificate. Here τ is divided out after each step, so the iterate is a point of the user's problem, and
+all that remains of the model is one scalar t = Δτ/τ. With r the residuals and e = s·λ − floor, a direction solves
+
+    K (dv, dλ) = −(η + t) r + (0, (2t·e − c) / λ)       K is the Newton matrix
+    λ ds + s dλ = c − 2t·e,     dκ = c_κ − 2t·κ
+    t (Σe + κ) = ⟨r_dual, dv⟩ − ⟨r_primal, dλ⟩ + Σc + c_κ + η (Σe + κ)
+
+where η is the share of the residuals to remove and c the change asked of the products. A step of length α moves the
+point by α / (1 + αt) times the direction. Because K is symmetric, one solve per iteration gives t for any goal.
+"""
+
+import dataclasses
+import functools
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Bool, Int
 
-from .._newton.schur import Newton, Pair
-from jax.numpy import where, maximum
 from .._knobs import E
 from .._newton.refinement import refined_solve
-from .._newton.schur import multiply
-from .._newton.system import Evaluation, Point, Scalar, System
+from .._newton.schur import Newton, Pair, multiply, over_dual
+from .._newton.sizes import Sizes
+from .._newton.system import Evaluation, Point, RowVector, Scalar, System
 from .._pytree import record, select
-from .termination import complementarity, yardsticks
+from .termination import complementarity
 
-
-
-@record
-class Goal:
-    reduction: Scalar
-    products: Array
-    kappa: Scalar
-    rows: Array
-    stationarity: Array
+_REFINEMENTS = 4
 
 
 @record
-class Direction:
-    change: Point
+class Iterate:
+    point: Point
     kappa: Scalar
-    tau: Scalar
-    length: Scalar
 
 
 @record
 class Step:
-    point: Point
-    kappa: Scalar
+    iterate: Iterate
     length: Scalar
+    """α, which is 0 if the step failed."""
     progress: Scalar
+    """The share by which the residuals of the homogeneous model fell."""
 
 
-def take_step(system, point, kappa, values, sizes, errors, floor, tol, boost) -> Step:
-    newton = Newton.at(system, point, values.bends, sizes, boost)
-    excess = complementarity(system, point, floor)
-    positive = excess if floor is None else maximum(excess, 0)
-    total = system.sum_rows(positive) + kappa
-    mu = (system.sum_rows(abs(excess)) + kappa) / (system.slack_count + 1)
-    r_d, r_p = values.dual_residual, values.primal_residual
-    over_dual = where(system.barrier, 1 / where(system.barrier, point.dual, 1), 0)
+@record
+class _Goal:
+    reduction: Scalar
+    """η."""
+    residuals: Pair
+    """The change asked of the residuals, with its second-order correction."""
+    products: RowVector
+    """c."""
+    kappa: Scalar
+    """c_κ."""
 
-    probe = newton.solve(system, (r_d, -r_p))
 
-    def response(rhs):
-        return system.inner(probe[0], rhs[0]) + (probe[1] * rhs[1]).sum()
+@record
+class _Direction:
+    change: Iterate
+    tau: Scalar
+    """t."""
+    reach: Scalar
+    """The α at which a slack, a multiplier, τ or κ comes to zero."""
 
-    tau_rows = 2 * positive * over_dual - r_p
-    resistance = jnp.maximum(total - response((-r_d, tau_rows)), kappa)
 
-    ys = yardsticks(system, values, sizes, tol)
-    def norm(error):
-        return jnp.maximum(
-            (system.magnitude(error[0]) / ys[0]).max() / jnp.maximum(errors[1] * E("RT", 1e-2), tol / 10),
-            system.max(abs(error[1]) / ys[1]) / jnp.maximum(errors[0] * E("RT", 1e-2), tol / 10),
+@record
+class _Search:
+    """The goal as corrected so far, and the best direction."""
+
+    goal: _Goal
+    direction: _Direction
+    count: Int[Array, ""]
+    improving: Bool[Array, ""]
+
+
+class Stepper:
+    """Everything that is fixed while one iterate's directions are sought."""
+
+    def __init__(
+        self, system: System, iterate: Iterate, values: Evaluation, sizes: Sizes, floor: RowVector | None, boost: Scalar
+    ) -> None:
+        self.system, self.point, self.kappa, self.values, self.floor = (
+            system,
+            iterate.point,
+            iterate.kappa,
+            values,
+            floor,
+        )
+        self.solve = functools.partial(Newton.at(system, self.point, values.bends, sizes, boost).solve, system)
+        self.over_dual = over_dual(system, self.point)
+        self.excess = complementarity(system, self.point, floor)
+        self.total = system.sum_rows(jnp.abs(self.excess)) + self.kappa
+        self.mu = self.total / (system.slack_count + 1)
+        # A product below its floor is outside the model, and is simply pulled back up.
+        self.scaling = self.excess if floor is None else jnp.maximum(self.excess, 0)
+
+        self.probe = self.solve((values.dual_residual, -values.primal_residual))
+        self.per_tau = (-values.dual_residual, 2 * self.scaling * self.over_dual - values.primal_residual)
+        self.resistance = jnp.maximum(self.total - self._response(self.per_tau), self.kappa)
+
+    def step(self, allowed_error: Pair, careful: Bool[Array, ""]) -> Step:
+        """Predicts, corrects, and recentres while steps stay short. If `careful`, solves are refined."""
+
+        def refine_goal(search: _Search) -> _Search:
+            choice = jnp.minimum(search.count, 2)
+            goal = jax.lax.switch(
+                choice, [lambda goal, _: goal, self._corrected, self._recentred], search.goal, search.direction
+            )
+            direction = self._direction(goal, allowed_error, careful & (search.count > 0))
+            gain = jnp.where(search.count < 2, jnp.inf, direction.reach / search.direction.reach)
+            direction = select(gain > 1, direction, search.direction)
+            short = (search.count == 0) | ((direction.reach < E("GSTOP", 0.6)) & (search.count <= E("G", 2)))
+            return _Search(goal, direction, search.count + 1, short & (gain > 1.01))
+
+        values, one = self.values, jnp.ones_like(self.kappa)
+        predictor = _Goal(one, (-values.dual_residual, -values.primal_residual), -self.excess, -self.kappa)
+        here = Iterate(self.point, self.kappa)
+        nothing = _Direction(jax.tree.map(jnp.zeros_like, here), 0 * one, one)
+        search = _Search(predictor, nothing, jnp.asarray(0), jnp.asarray(True))
+        search = jax.lax.while_loop(lambda search: search.improving, refine_goal, search)
+
+        direction = search.direction
+        sound = jnp.isfinite(direction.tau + direction.reach + self.system.sum(direction.change.point.v))
+        length = jnp.where(sound, jnp.minimum(1, E("FR", 0.99) * direction.reach), 0)
+        stride = length / (1 + length * direction.tau)
+        moved = jax.tree.map(
+            lambda value, change: jnp.where(sound, value + stride * change, value), here, direction.change
+        )
+        return Step(moved, length, length * search.goal.reduction)
+
+    def _response(self, rhs: Pair) -> Scalar:
+        """⟨r_dual, dv⟩ − ⟨r_primal, dλ⟩ for the solution of a right-hand side."""
+        return self.system.inner(self.probe[0], rhs[0]) + self.system.sum_rows(self.probe[1] * rhs[1])
+
+    def _direction(self, goal: _Goal, allowed_error: Pair, careful: Bool[Array, ""]) -> _Direction:
+        system, point = self.system, self.point
+        rhs = goal.residuals[0], goal.residuals[1] - goal.products * self.over_dual
+        drift = system.sum_rows(goal.products) + goal.kappa + goal.reduction * self.total if self.floor is None else 0
+        tau = (self._response(rhs) + drift) / self.resistance
+        rhs = jax.tree.map(lambda fixed, slope: fixed + tau * slope, rhs, self.per_tau)
+        exact = functools.partial(multiply, system, point, self.values.bends)
+        dv, ddual = refined_solve(system, self.solve, exact, rhs, allowed_error, jnp.where(careful, _REFINEMENTS, 0))
+
+        dslack = (goal.products - 2 * tau * self.scaling - point.slack * ddual) * self.over_dual
+        dkappa = goal.kappa - 2 * tau * self.kappa
+        shrinkage = system.max(jnp.maximum(-dslack / point.slack, -ddual * self.over_dual))
+        shrinkage = jnp.maximum(jnp.maximum(shrinkage, -dkappa / self.kappa), 0)
+        return _Direction(Iterate(Point(dv, dslack, ddual), dkappa), tau, 1 / jnp.maximum(shrinkage - tau, 0.5))
+
+    def _products(self, direction: _Direction, length: Scalar | float) -> tuple[RowVector, Scalar]:
+        """e and τκ after a step, before τ is divided out."""
+        tau, change = 1 + length * direction.tau, direction.change
+        product = (tau * self.point.slack + length * change.point.slack) * (
+            tau * self.point.dual + length * change.point.dual
+        )
+        excess = product if self.floor is None else product - tau**2 * self.floor
+        return jnp.where(self.system.barrier, excess, 0), tau * (tau * self.kappa + length * change.kappa)
+
+    def _corrected(self, goal: _Goal, predictor: _Direction) -> _Goal:
+        """Mehrotra's goal. The equations are only bilinear, so their second-order terms are known in full."""
+        system, change = self.system, predictor.change.point
+        length = jnp.minimum(predictor.reach, 1)
+        centring = jnp.clip((1 - length) ** 3, 1e-6, E("SMAX", 0.3))
+        bends = system.bends(change.v)
+        # A predictor that cannot go far overstates the curvature that the step will meet.
+        trust = jnp.minimum(1, E("DM", 10) * length)
+        qtrust = jnp.minimum(1, E("QM", 1) * length) ** E("QP", 1)
+        curvature = system.dual_curvature(bends, change.dual), system.row_curvature(bends, change.v) / 2
+        products, kappa = self._products(predictor, 1.0)
+        return _Goal(
+            1 - centring,
+            jax.tree.map(
+                lambda asked, missed: (1 - centring) * asked - qtrust * missed,
+                goal.residuals,
+                jax.tree.map(lambda c, a: c * a, curvature, (1, system.active)),
+            ),
+            jnp.where(system.barrier, centring * self.mu + goal.products - trust * products, 0),
+            centring * self.mu + goal.kappa - trust * kappa,
         )
 
-    def equations(goal):
-        rhs = (goal.stationarity - goal.reduction * r_d, goal.rows - goal.reduction * r_p - goal.products * over_dual)
-        drift = goal.products.sum() + goal.kappa + goal.reduction * total if floor is None else 0
-        tau = (response(rhs) + drift) / resistance
-        tau = E("TAU", 1) * tau
-        return (rhs[0] - tau * r_d, rhs[1] + tau * tau_rows), tau
+    def _recentred(self, goal: _Goal, direction: _Direction) -> _Goal:
+        """Gondzio's goal: pull back the products that would stray on a longer step."""
+        length = jnp.minimum(1, E("GA", 1.5) * direction.reach + E("GB", 0.1))
+        mean = (1 - length * goal.reduction) * self.mu
 
-    def complete(goal, tau, solved):
-        dv, ddual = solved
-        dslack = (goal.products - 2 * tau * positive - point.slack * ddual) * over_dual
-        dkappa = goal.kappa - 2 * tau * kappa
-        shrink = system.max(maximum(-dslack / point.slack, -ddual * over_dual))
-        shrink = jnp.maximum(shrink, -dkappa / kappa)
-        length = 1 / jnp.maximum(shrink - tau, 1e-10)
-        return Direction(Point(dv, dslack, ddual), dkappa, tau, length)
+        def pull(product: Array) -> Array:
+            return jnp.maximum(jnp.clip(product, mean * E("GLO", 0.1), 10 * mean) - product, -10 * mean) / length
 
-    def direction(goal):
-        rhs, tau = equations(goal)
-        return complete(goal, tau, newton.solve(system, rhs))
-
-    def products(d, alpha):
-        a = (1 + alpha * d.tau)
-        p = (a * point.slack + alpha * d.change.slack) * (a * point.dual + alpha * d.change.dual)
-        return where(system.barrier, p if floor is None else p - a * a * floor, 0), a * (a * kappa + alpha * d.kappa)
-
-    zero = Goal(jnp.ones_like(mu), -excess, -kappa, 0 * r_p, 0 * r_d)
-    affine = direction(zero)
-    alpha = jnp.minimum(affine.length, 1)
-    sigma = (1 - alpha) ** E("SP", 3)
-    sigma = jnp.clip(sigma, 1e-6, E("SMAX", 1))
-    second, second_kappa = products(affine, 1.0)
-    damp = jnp.minimum(1, E("DM", 1) * alpha) ** E("DP", 1)
-    qdamp = jnp.minimum(1, E("QM", 1) * alpha) ** E("QP", 1) * E("Q", 1)
-    bends = system.bends(affine.change.v)
-    goal = Goal(
-        1 - sigma,
-        where(system.barrier, sigma * mu - excess - damp * second, 0),
-        sigma * mu - kappa - damp * second_kappa,
-        -qdamp * system.row_curvature(bends, affine.change.v) / 2,
-        -qdamp * E("QD", 1) * system.dual_curvature(bends, affine.change.dual),
-    )
-    d = direction(goal)
-
-    def correct(state):
-        count, goal, d = state
-        trial = jnp.minimum(1, E("GA", 1.5) * d.length + E("GB", 0.1))
-        p, pk = products(d, trial)
-        target = where(E("GT", 1) > 0, (1 - trial * (1 - sigma)) * mu, sigma * mu)
-        def pull(p):
-            return jnp.maximum(jnp.clip(p, E("GLO", 0.1) * target, 10 * target) - p, -10 * target) / trial ** E("GS", 1)
-        new = Goal(goal.reduction, goal.products + where(system.barrier, pull(p), 0), goal.kappa + pull(pk), goal.rows, goal.stationarity)
-        e = direction(new)
-        better = e.length > d.length
-        goal, kept = select(better, (new, e), (goal, d))
-        return jnp.where(e.length > 1.01 * d.length, count + 1, 100), goal, kept
-
-    _, goal, d = jax.lax.while_loop(lambda s: (s[0] < E("G", 0)) & (s[2].length < E("GSTOP", 0.9)), correct, (0, goal, d))
-
-    rhs, tau = equations(goal)
-    d = complete(goal, tau, refined_solve(lambda r: newton.solve(system, r), lambda d: multiply(system, point, values.bends, d), rhs, norm, 1.0, 4))
-    fraction = jnp.clip(1 - sigma, E("FR", 0.99), E("FRMAX", 0.99))
-    alpha = jnp.minimum(1, fraction * jnp.minimum(d.length, 1 / jnp.maximum(-d.tau, 1e-10)))
-    beta = alpha / (1 + alpha * d.tau)
-    return Step(point.moved(beta, d.change), kappa + beta * d.kappa, alpha, alpha * (1 - sigma))
+        products, kappa = self._products(direction, length)
+        products = goal.products + jnp.where(self.system.barrier, pull(products), 0)
+        return dataclasses.replace(goal, products=products, kappa=goal.kappa + pull(kappa))

@@ -43,7 +43,9 @@ def complementarity(system: System, point: Point, floor: RowVector | None) -> Ro
     return jnp.where(system.barrier, product if floor is None else product - floor, 0)
 
 
-def measure(system: System, point: Point, values: Evaluation, sizes: Sizes, floor: RowVector | None, tol: Scalar) -> Errors:
+def measure(
+    system: System, point: Point, values: Evaluation, sizes: Sizes, floor: RowVector | None, tol: Scalar
+) -> Errors:
     of_stationarity, of_rows = yardsticks(system, values, sizes, tol)
     excess = jnp.abs(complementarity(system, point, floor))
     # The primal objective less the dual one, with no cancellation between its three parts.

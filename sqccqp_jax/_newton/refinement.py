@@ -4,11 +4,11 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, Bool, Int
 
 from .._pytree import record, select
 from .schur import Pair
-from .system import Scalar
+from .system import Scalar, System
 
 _STALL = 0.7
 
@@ -18,26 +18,33 @@ class _State:
     direction: Pair
     error: Pair
     size: Scalar
-    steps_left: Array
+    """The error's largest ratio to what is allowed."""
+    steps: Int[Array, ""]
+    improving: Bool[Array, ""]
 
 
 def refined_solve(
+    system: System,
     solve: Callable[[Pair], Pair],
     multiply: Callable[[Pair], Pair],
     rhs: Pair,
-    norm: Callable[[Pair], Scalar],
-    target: ArrayLike,
-    max_steps: int,
+    allowed: Pair,
+    max_steps: ArrayLike,
 ) -> Pair:
-    """Solves, then corrects against the exact matrix until the norm of the error meets the target or stalls."""
+    """Solves, then corrects against the exact matrix until each equation's error is allowed or stops falling."""
+
+    def error_of(direction: Pair) -> tuple[Pair, Scalar]:
+        error = jax.tree.map(jnp.subtract, rhs, multiply(direction))
+        sizes = system.max(system.magnitude(error[0]) / allowed[0]), system.max(jnp.abs(error[1]) / allowed[1])
+        return error, jnp.maximum(*sizes)
 
     def improve(state: _State) -> _State:
         trial = jax.tree.map(jnp.add, state.direction, solve(state.error))
-        error = jax.tree.map(jnp.subtract, rhs, multiply(trial))
-        size = norm(error)
-        steps_left = jnp.where((size < _STALL * state.size) & (size > target), state.steps_left - 1, 0)
-        keep = (size < state.size) | (state.steps_left > max_steps)
-        return _State(select(keep, trial, state.direction), error, size, steps_left)
+        error, size = jax.lax.cond(max_steps > 0, error_of, lambda _: (state.error, jnp.zeros_like(state.size)), trial)
+        direction = select((state.steps == 0) | (size < state.size), trial, state.direction)
+        improving = (size > 1) & (size < _STALL * state.size) & (state.steps < max_steps)
+        return _State(direction, error, size, state.steps + 1, improving)
 
-    start = _State(jax.tree.map(jnp.zeros_like, rhs), rhs, jnp.asarray(jnp.inf, rhs[0].dtype), jnp.asarray(max_steps + 1))
-    return jax.lax.while_loop(lambda state: state.steps_left > 0, improve, start).direction
+    zero = jax.tree.map(jnp.zeros_like, rhs)
+    start = _State(zero, rhs, jnp.asarray(jnp.inf, system.dtype), jnp.asarray(0), jnp.asarray(True))
+    return jax.lax.while_loop(lambda state: state.improving, improve, start).direction

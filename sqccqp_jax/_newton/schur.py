@@ -51,9 +51,11 @@ class Newton:
         # Regularising each equation by a share of its own terms is independent of units, and follows the iterates
         # when they diverge towards a certificate.
         share = boost * (E("REG", 1e-10) if limits.bits >= 64 else E("REG32", 1e-5))
-        stiffness = jnp.where(system.active, 1 / (_softness(system, point) + share * E("RD", 1.) * sizes.rows / sizes.dual), 0)
+        stiffness = jnp.where(
+            system.active, 1 / (_softness(system, point) + share * E("RD", 1.0) * sizes.rows / sizes.dual), 0
+        )
         proximal = share * sizes.stationarity / sizes.v
-        rounding = jnp.asarray(boost * E("RND", 8.) * float(limits.eps), system.dtype)
+        rounding = jnp.asarray(boost * E("RND", 8.0) * float(limits.eps), system.dtype)
 
         factors: list[Factor] = []
         coupling = None
@@ -79,7 +81,10 @@ class Newton:
             work.insert(0, done)
 
         first = self.factors[0].backward(work[0], None)
-        steps = [first, *(factor.backward(done, first[0]) for factor, done in zip(self.factors[1:], work[1:], strict=True))]
+        steps = [
+            first,
+            *(factor.backward(done, first[0]) for factor, done in zip(self.factors[1:], work[1:], strict=True)),
+        ]
         ddual = system.join_rows(
             (general, stiff.lower * (-dv - rows.lower), stiff.upper * (dv - rows.upper))
             for (dv, general), stiff, rows in zip(steps, system.split_rows(self.stiffness), parts[1], strict=True)

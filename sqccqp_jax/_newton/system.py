@@ -5,7 +5,7 @@ then a single simple kernel, which matters: compile time goes by the number of k
 """
 
 import dataclasses
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import jax
@@ -88,11 +88,24 @@ class Layout:
             for part in (stage.b, stage.lower, stage.upper)
         ]
 
+    def map_first_stage(
+        self, function: Callable[[Array], Array], v: Vector, rows: RowVector
+    ) -> tuple[Vector, RowVector]:
+        """Applies a function to the entries of which every device has a copy, if there are several devices."""
+        if not self.devices.axes:
+            return v, rows
+        n, m = self._first_sizes
+        return v.at[:n].set(function(v[:n])), rows.at[:m].set(function(rows[:m]))
+
+    @property
+    def _first_sizes(self) -> tuple[int, int]:
+        return self.stages[0].size, sum(width for _, width in self._row_shapes[:3])
+
     def sum(self, v: Vector) -> Scalar:
-        return self._total(v, self.stages[0].size)
+        return self._total(v, self._first_sizes[0])
 
     def sum_rows(self, rows: RowVector) -> Scalar:
-        return self._total(rows, sum(width for _, width in self._row_shapes[:3]))
+        return self._total(rows, self._first_sizes[1])
 
     def _total(self, flat: Array, first: int) -> Scalar:
         return flat[:first].sum() + self.devices.sum(flat[first:].sum()) if self.devices.axes else flat.sum()

@@ -1,0 +1,66 @@
+"""Spreading scenarios over the devices of a mesh."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.sharding import AxisType, Mesh, PartitionSpec
+from jaxtyping import Array
+
+from ._newton.devices import Devices
+from ._newton.stage import Stage
+from ._newton.system import Layout
+
+Work = Callable[[Layout, Any, list[Any]], tuple[Any, list[Any]]]
+"""Takes a layout, common data and data for each stage, and returns common results and results for each stage."""
+
+
+def on_mesh(
+    work: Work, mesh: Mesh | None, stages: tuple[Stage, ...], common: Any, by_stage: list[Any]
+) -> tuple[Any, list[Any]]:
+    """Runs the work on each device's share of the scenarios. Arrays that lead with the scenario axis are split."""
+    if mesh is None or len(stages) == 1 or stages[1].count == 1:
+        return work(Layout(stages, Devices()), common, by_stage)
+    count, axes = stages[1].count, tuple(mesh.axis_names)
+    # At least two for each device, as a leading axis of length 1 would mark data as shared.
+    padded = max(-(-count // mesh.size), 2) * mesh.size
+
+    def pad(leaf: Array) -> Array:
+        widths = [(0, padded - count)] + [(0, 0)] * (leaf.ndim - 1)
+        return jnp.pad(leaf, widths, "edge") if leaf.shape[:1] == (count,) and padded > count else leaf
+
+    second = jax.tree.map(pad, (stages[1], by_stage[1]))
+    split = jax.tree.map(
+        lambda leaf: PartitionSpec(axes if leaf.shape[:1] == (padded,) else None) if leaf.ndim else PartitionSpec(),
+        second,
+    )
+
+    def local(common: Any, first: tuple[Stage, Any], second: tuple[Stage, Any]) -> tuple[Any, Any, Any]:
+        devices, stage = Devices(axes), second[0]
+        if padded > count:
+            real = (devices.index() * stage.count + jnp.arange(stage.count) < count)[:, None]
+            stage = _switched_off_unless(real, stage)
+        results, (of_first, of_second) = work(Layout((first[0], stage), devices), common, [first[1], second[1]])
+        return results, of_first, of_second
+
+    whole = PartitionSpec()
+    mesh = mesh.update(axis_types=(AxisType.Auto,) * len(axes))
+    run = jax.shard_map(
+        local, mesh=mesh, in_specs=(whole, whole, split), out_specs=(whole, whole, PartitionSpec(axes)), check_vma=False
+    )
+    results, of_first, of_second = run(common, (stages[0], by_stage[0]), second)
+    return results, [of_first, jax.tree.map(lambda leaf: leaf[:count], of_second)]
+
+
+def _switched_off_unless(real: Array, stage: Stage) -> Stage:
+    """A scenario that only pads has no cost and no rows, so it pulls on nothing."""
+
+    def limit(values: Array | None) -> Array | None:
+        return None if values is None else jnp.where(real, values, jnp.inf)
+
+    lower = None if stage.lower is None else jnp.where(real, stage.lower, -jnp.inf)
+    return dataclasses.replace(
+        stage, weight=jnp.where(real, stage.weight, 0), b=limit(stage.b), lower=lower, upper=limit(stage.upper)
+    )
