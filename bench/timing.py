@@ -1,0 +1,53 @@
+"""Timing a jitted function, and printing results."""
+
+import statistics
+import time
+from typing import Any, NamedTuple
+
+import jax
+
+jax.config.update("jax_enable_x64", True)
+
+
+class Timing(NamedTuple):
+    first: float
+    """Seconds for the first call: tracing, compiling and one run."""
+    warm: float
+    """The median seconds of later calls."""
+    memory_mb: float
+    """What the compiled program holds at its peak: arguments, results and work space."""
+    result: Any
+
+
+def measure(function, *arguments, repeats=5):
+    arguments = jax.device_put(arguments)
+    started = time.perf_counter()
+    compiled = jax.jit(function).lower(*arguments).compile()
+    result = jax.block_until_ready(compiled(*arguments))
+    first = time.perf_counter() - started
+    times = []
+    for _ in range(repeats):
+        del result
+        started = time.perf_counter()
+        result = jax.block_until_ready(compiled(*arguments))
+        times.append(time.perf_counter() - started)
+    memory = compiled.memory_analysis()
+    size = memory.argument_size_in_bytes + memory.output_size_in_bytes + memory.temp_size_in_bytes
+    return Timing(first, statistics.median(times), size / 1e6, result)
+
+
+def print_table(header, rows):
+    """Prints Markdown, each row as soon as it is ready."""
+
+    def cell(value):
+        return (
+            f"{value:,.0f}"
+            if isinstance(value, float) and value >= 1000
+            else f"{value:.3g}"
+            if isinstance(value, float)
+            else str(value)
+        )
+
+    print("| " + " | ".join(header) + " |\n|" + " --- |" * len(header), flush=True)
+    for row in rows:
+        print("| " + " | ".join(map(cell, row)) + " |", flush=True)
