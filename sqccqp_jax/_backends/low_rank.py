@@ -1,0 +1,202 @@
+"""Stages in large spaces with few inequalities: what the control and the operator back ends share.
+
+Such a stage has a `Kernel`, which solves with H on the subspace of its equalities. Its inequalities, and in the first
+stage the scenarios' coupling, are a correction of low rank: for their gradients J it factors only
+
+    M = diag(softness) + J H⁻¹J†.
+"""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._newton.devices import Devices
+from .._newton.stage import GeneralRows, Variables
+from .._pytree import record, static
+from .cholesky import inverse_factor
+from .dense_matrix import matvec, rmatvec, stack_rows
+
+Coupling = Float[Array, "rank n1"]
+"""Vectors V such that the scenarios add V†V to the first stage's H."""
+
+
+class Kernel(Protocol):
+    """Solves H dv + E†dν = a and E dv = c, in two halves. The equalities E, if any, are hard.
+
+    The first `entries` equalities may involve the first stage: they hold with c − shift in place of c.
+    """
+
+    def reduce(self, a: Float[Array, "#K r n"], c: Float[Array, "K r equalities"] | None) -> Any:
+        """The first half, for r right-hand sides. A `c` of None is zero, and marks `columns`."""
+
+    def products(self, columns: Any, reduced: Any) -> Float[Array, "K r s"]:
+        """⟨a, dv⟩ for each a of the columns and each dv of the other solves."""
+
+    def expand(self, reduced: Any, columns: Any, weights: GeneralRows, shift: Array | None) -> tuple[Array, Array]:
+        """The second half: dv and dν for one right-hand side less a combination of the columns."""
+
+
+class EnteredKernel(Kernel, Protocol):
+    """A kernel with entries."""
+
+    def entry_force(self, reduced: Any) -> Float[Array, "K r entries"]:
+        """−dν in the entries, without a shift. For a column it is also the derivative of ⟨a, dv⟩ in the shift."""
+
+    def entry_stiffness(self) -> Float[Array, "K entries entries"]:
+        """The derivative of the entries' dν in the shift."""
+
+
+@record
+class LowRankLink:
+    """T, as a few functionals of x that all scenarios share, mixed differently in each, plus rows of their own.
+
+    The coupling then has the rank of the shared functionals, plus K for each of the `own_rows`.
+    """
+
+    shared: Any
+    """An `Operator` whose rows are the vectors `.array`, of shape (1, features, n1)."""
+    to_entries: Float[Array, "1 entries features"]
+    to_inequalities: Float[Array, "#K m features"]
+    own: Any
+    """Like `shared`, of shape (K, len(own_rows), n1), or None."""
+    own_rows: tuple[int, ...] = static()
+    """The inequalities that `own` adds to."""
+    equalities: int = static()
+
+    def __abs__(self) -> "LowRankLink":
+        parts = {name: getattr(self, name) for name in ("shared", "to_entries", "to_inequalities", "own")}
+        return dataclasses.replace(self, **{name: abs(part) for name, part in parts.items() if part is not None})
+
+    def apply(self, x: Float[Array, "1 n1"]) -> GeneralRows:
+        entries, inequalities = self.parts(x)
+        return stack_rows([jnp.pad(entries, ((0, 0), (0, self.equalities - self.entries))), inequalities])
+
+    def adjoint_sum(self, w: GeneralRows) -> Float[Array, "1 n1"]:
+        return self.pull(w[:, : self.entries], w[:, self.equalities :])
+
+    @property
+    def entries(self) -> int:
+        return self.to_entries.shape[1]
+
+    def parts(self, x: Float[Array, "1 n1"]) -> tuple[Float[Array, "1 entries"], Float[Array, "#K m"]]:
+        """T x in the entries and in the inequalities."""
+        features = self.shared.apply(x)
+        inequalities = matvec(self.to_inequalities, features)
+        if self.own is not None:
+            inequalities += self.own.apply(x) @ np.eye(inequalities.shape[1], dtype=x.dtype)[list(self.own_rows)]
+        return matvec(self.to_entries, features), inequalities
+
+    def pull(self, entries: Float[Array, "K entries"], inequalities: Float[Array, "K m"]) -> Float[Array, "1 n1"]:
+        """Σ T†w, given w in the entries and in the inequalities."""
+        features = rmatvec(self.to_entries, entries) + rmatvec(self.to_inequalities, inequalities)
+        total = self.shared.adjoint(features.sum(axis=0, keepdims=True))
+        return total if self.own is None else total + self.own.adjoint_sum(inequalities[:, np.array(self.own_rows)])
+
+
+@record
+class LowRankFactor:
+    """A stage's Newton equations, as its kernel and the factor of M."""
+
+    kernel: Any
+    columns: Any
+    """The inequalities' gradients and then the coupling's vectors, reduced by the kernel."""
+    root: Float[Array, "K rank rank"]
+    """R⁻¹, where R R' = M."""
+    link: LowRankLink | None
+    equalities: int = static()
+    inequalities: int = static()
+
+    @classmethod
+    def of(
+        cls,
+        kernel: Kernel,
+        gradients: Float[Array, "#K m n"],
+        softness: Float[Array, "K rows"],
+        rounding: Float[Array, ""],
+        link: LowRankLink | None,
+        coupling: Coupling | None,
+    ) -> "LowRankFactor":
+        """`softness` covers the equalities, for which it is ignored, and then the inequalities."""
+        inequalities = gradients.shape[1]
+        equalities = softness.shape[1] - inequalities
+        softness = softness[:, equalities:]
+        if coupling is not None:
+            # V†V is what rows V of softness 1 would add to H.
+            gradients = stack_rows([gradients, coupling[None]])
+            softness = jnp.pad(softness, ((0, 0), (0, len(coupling))), constant_values=1)
+        columns = kernel.reduce(gradients, None)
+        normal = kernel.products(columns, columns)
+        diagonal = jnp.eye(normal.shape[1], dtype=bool)[None]
+        normal = jnp.where(diagonal, (1 + rounding) * (normal + softness[:, None]), normal)
+        root = _inverse_factor_ending_in(() if link is None else link.own_rows, normal)
+        return cls(kernel, columns, root, link, equalities, inequalities)
+
+    def coupling(self, devices: Devices) -> Coupling:
+        link = self.link
+        assert link is not None
+        mixing = link.to_inequalities
+        if link.entries:
+            mixing = mixing + self.kernel.entry_force(self.columns) @ link.to_entries
+        mixing = self.root @ mixing
+
+        # Only the last rows of R⁻¹T involve the scenario's own functionals. The others sum to one small matrix.
+        common, own = jnp.split(mixing, [self.inequalities - len(link.own_rows)], axis=1)
+        curvature = jnp.einsum("kmf,kmg->fg", common, common)
+        if link.entries:
+            curvature += link.to_entries[0].T @ self.kernel.entry_stiffness().sum(axis=0) @ link.to_entries[0]
+        vectors = _semidefinite_root(devices.sum(curvature)) @ link.shared.array[0]
+        if link.own is None:
+            return vectors
+        own = own @ link.shared.array + self.root[:, common.shape[1] :, np.array(link.own_rows)] @ link.own.array
+        if devices.axes:
+            own = jax.lax.all_gather(own, devices.axes, tiled=True)
+        return jnp.concatenate([vectors, jax.lax.collapse(own, 0, 2)])
+
+    def forward(self, a: Variables, c: GeneralRows) -> tuple[tuple[Any, Array], Array | None]:
+        reduced = self.kernel.reduce(a[:, None], c[:, None, : self.equalities])
+        asked = jnp.pad(c[:, self.equalities :], ((0, 0), (0, self.root.shape[1] - self.inequalities)))
+        ddual = self._solve_rows(self.kernel.products(self.columns, reduced)[:, :, 0] - asked)
+        if self.link is None:
+            return (reduced, ddual), None
+        entries = ddual[:, :0]
+        if self.link.entries:
+            entries = rmatvec(self.kernel.entry_force(self.columns), ddual) - self.kernel.entry_force(reduced)[:, 0]
+        return (reduced, ddual), self.link.pull(entries, ddual)
+
+    def backward(self, work: tuple[Any, Array], dx: Array | None) -> tuple[Variables, GeneralRows]:
+        (reduced, ddual), shift = work, None
+        if self.link is not None and dx is not None:
+            entries, strain = self.link.parts(dx)
+            if self.link.entries:
+                shift, strain = entries, strain + matvec(self.kernel.entry_force(self.columns), entries)
+            ddual = ddual + self._solve_rows(strain)
+        dv, of_equalities = self.kernel.expand(reduced, self.columns, ddual, shift)
+        return dv, stack_rows([of_equalities, ddual[:, : self.inequalities]])
+
+    def _solve_rows(self, c: GeneralRows) -> GeneralRows:
+        return rmatvec(self.root, matvec(self.root, c))
+
+
+def _inverse_factor_ending_in(last: Sequence[int], matrices: Float[Array, "K m m"]) -> Float[Array, "K m m"]:
+    """An R⁻¹ whose columns `last` are zero in all but its last rows, as those pivots are taken last."""
+    if not last:
+        return inverse_factor(matrices)
+    order = np.array([*(row for row in range(matrices.shape[1]) if row not in last), *last])
+    return inverse_factor(matrices[:, order][:, :, order])[:, :, np.argsort(order)]
+
+
+def _semidefinite_root(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """U with U'U = the matrix, by Cholesky's method. A pivot that is lost in rounding leaves a row of zeros."""
+    noise = len(matrix) * float(jnp.finfo(matrix.dtype).eps) * jnp.diagonal(matrix)
+
+    def eliminate(rest: Array, j: Array) -> tuple[Array, Array]:
+        row = jnp.where(rest[j, j] <= noise[j], 0, rest[j] * jax.lax.rsqrt(rest[j, j] + noise[j]))
+        row = jnp.where(jnp.arange(len(matrix)) < j, 0, row)
+        return rest - jnp.outer(row, row), row
+
+    return jax.lax.scan(eliminate, matrix, jnp.arange(len(matrix)))[1] if len(matrix) else matrix

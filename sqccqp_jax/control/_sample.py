@@ -1,0 +1,252 @@
+"""From the user's coefficients to checked arrays on a grid of times.
+
+Functions are sampled before the solver's jit, so whatever they close over is ordinary data to it.
+"""
+
+import dataclasses
+import operator
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._backends.cholesky import is_definite
+from .._backends.faults import convexity_margin
+from .._pytree import record
+from .._validate import _as_array
+from ._problem import Constraint, Integral, Stage
+
+# The axes of each coefficient at one time in one scenario: n states and m controls.
+_AXES = {
+    **{"A": "nn", "B": "nm", "drift": "n", "initial": "n", "bound": "", "horizon": ""},
+    **{"Q": "nn", "R": "mm", "q": "n", "r": "m", "Q_final": "nn", "q_final": "n"},
+    **{"state_lower": "n", "state_upper": "n", "control_lower": "m", "control_upper": "m"},
+}
+_AT_NODES = ("Q", "q", "state_lower", "state_upper")
+_AT_MIDPOINTS = ("A", "B", "drift", "R", "r", "control_lower", "control_upper")
+_WEIGHTS = ("Q", "R", "Q_final")
+_POINTWISE_BOUNDS = ("state_lower", "state_upper", "control_lower", "control_upper")
+
+
+@record
+class _Samples:
+    """The values of a function, with time leading."""
+
+    values: Array
+
+
+@record
+class Sampled:
+    """A problem whose stages hold no functions."""
+
+    stages: tuple[Stage, ...]
+    times: tuple[Float[Array, "_"], ...]
+    probabilities: Float[Array, "K"] | None
+
+
+def map_coefficients(function: Callable[[str, Any], Any], label: str, part: Any) -> Any:
+    """Replaces each coefficient that is present by `function(name, value)`, with names such as `first.cost.Q`."""
+    if isinstance(part, tuple):
+        return tuple(map_coefficients(function, f"{label}[{j}]", item) for j, item in enumerate(part))
+    changes = {
+        field: (function if field in _AXES else lambda *named: map_coefficients(function, *named))(
+            f"{label}.{field}", value
+        )
+        for field, value in vars(part).items()
+        if value is not None and field != "continues"
+    }
+    return dataclasses.replace(part, **changes)
+
+
+def _map_stages(function: Callable[[str, Any], Any], stages: tuple[Stage, ...]) -> tuple[Stage, ...]:
+    return tuple(map_coefficients(function, *named) for named in zip(("first", "second"), stages, strict=False))
+
+
+def _coefficients(stages: tuple[Stage, ...]) -> dict[str, Any]:
+    found: dict[str, Any] = {}
+    _map_stages(found.setdefault, stages)
+    return found
+
+
+def _field(name: str) -> str:
+    return name.rpartition(".")[2]
+
+
+def sample(first: Stage, second: Stage | None, probabilities: Any, steps: Any) -> Sampled:
+    """Evaluates each function on its stage's grid: what multiplies a state at the nodes, the rest between them."""
+    stages = (_checked_types("first", first), *(() if second is None else (_checked_types("second", second),)))
+    if second is None and probabilities is not None:
+        raise ValueError("probabilities were given, but there is no second stage")
+    counts = _step_counts(steps)
+    stages = _map_stages(_as_array_or_function, stages)
+    dtype = _common_dtype([value for value in _coefficients(stages).values() if not callable(value)])
+
+    times: list[Array] = []
+    for label, stage, count in zip(("first", "second"), stages, counts, strict=False):
+        if np.ndim(stage.horizon) != 0:
+            raise ValueError(f"{label}.horizon has shape {np.shape(stage.horizon)}, but should have shape ()")
+        start = times[0][-1] if stage.continues else 0
+        times.append(start + jnp.asarray(stage.horizon, dtype) * np.linspace(0, 1, count + 1, dtype=dtype))
+
+    def evaluate(name: str, value: Any) -> Any:
+        if not callable(value):
+            return value
+        nodes = times[0] if name.startswith("first") or ".first." in name else times[1]
+        try:
+            at = nodes if _field(name) in _AT_NODES else (nodes[:-1] + nodes[1:]) / 2
+            return _Samples(jax.vmap(lambda t: _as_array(name, value(t)))(at))
+        except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+            raise TypeError(f"{name} cannot be traced: write it with jax.numpy, and jnp.where for branches") from error
+
+    probabilities = None if probabilities is None else _as_array("probabilities", probabilities)
+    return Sampled(_map_stages(evaluate, stages), tuple(times), probabilities)
+
+
+def _step_counts(steps: Any) -> tuple[int, ...]:
+    try:
+        counts = tuple(map(operator.index, steps if isinstance(steps, tuple | list) else (steps, steps)))
+    except TypeError:
+        counts = ()
+    if len(counts) != 2:
+        raise TypeError(f"steps must be a static integer, or one for each of two stages, got {steps!r}")
+    if min(counts) < 1:
+        raise ValueError(f"steps must be at least 1, got {steps}")
+    return counts
+
+
+def _checked_types(label: str, stage: Any) -> Stage:
+    def expect(name: str, value: Any, kind: type) -> None:
+        if not isinstance(value, kind):
+            raise TypeError(f"{name} must be a control.{kind.__name__}, got {type(value).__name__}")
+
+    expect(label, stage, Stage)
+    expect(f"{label}.cost", stage.cost, Integral)
+    if not isinstance(stage.constraints, tuple | list):
+        raise TypeError(f"{label}.constraints must be a tuple or a list, got {type(stage.constraints).__name__}")
+    if stage.continues and label == "first":
+        raise ValueError("first.continues is set, but only the second stage can continue another")
+    required = {f"{label}.{field}": getattr(stage, field) for field in ("A", "B", "horizon")}
+    for j, constraint in enumerate(stage.constraints):
+        name = f"{label}.constraints[{j}]"
+        expect(name, constraint, Constraint)
+        expect(f"{name}.own", constraint.own, Integral)
+        required[f"{name}.bound"] = constraint.bound
+        if constraint.first is None:
+            continue
+        if label == "first":
+            raise ValueError(f"{name}.first was given, but only the second stage's constraints have it")
+        expect(f"{name}.first", constraint.first, Integral)
+        for field in _WEIGHTS:
+            if getattr(constraint.first, field) is not None:
+                raise ValueError(f"{name}.first.{field} was given, but `first` must be linear")
+    for name, value in required.items():
+        if value is None:
+            raise ValueError(f"{name} is required, but is None")
+    return dataclasses.replace(stage, constraints=tuple(stage.constraints))
+
+
+def _as_array_or_function(name: str, value: Any) -> Any:
+    if callable(value) and _field(name) not in _AT_NODES + _AT_MIDPOINTS:
+        raise TypeError(f"{name} must be an array: it cannot depend on time")
+    return value if callable(value) else _as_array(name, value)
+
+
+def _common_dtype(tree: Any) -> Any:
+    with jax.numpy_dtype_promotion("standard"):
+        return jnp.promote_types(jnp.result_type(*jax.tree.leaves(tree), float), jnp.float32)
+
+
+def standardise(problem: Sampled) -> Sampled:
+    """Checks every shape, and gives each coefficient one dtype and the axes (#K, #times, ...)."""
+    dtype = _common_dtype(problem)
+    problem = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), problem)
+    stages = _map_stages(lambda _, value: value.values if isinstance(value, _Samples) else value[None], problem.stages)
+    shapes = {name: value.shape[1:] for name, value in _coefficients(stages).items()}
+    sizes = {label: _dimensions(label, shapes) for label in ("first", "second")[: len(stages)]}
+    count = _scenario_count(shapes, problem.probabilities)
+    if stages[-1].continues and sizes["first"]["n"] != sizes["second"]["n"]:
+        raise ValueError(
+            f"second.A has shape {shapes['second.A']} and first.A has shape {shapes['first.A']}, "
+            "but a stage that continues another needs as many states"
+        )
+
+    def check(name: str, value: Array) -> Array:
+        label, shape = name.partition(".")[0], shapes[name]
+        shared = tuple(sizes["first" if ".first." in name else label][axis] for axis in _AXES[_field(name)])
+        allowed = [shared, (count, *shared)] if label == "second" else [shared]
+        if _field(name) in _POINTWISE_BOUNDS and not shape:
+            return jnp.broadcast_to(value[None, :, None], (1, len(value), *shared))
+        if shape not in allowed:
+            raise ValueError(f"{name} has shape {shape}, but should have shape {' or '.join(map(str, allowed))}")
+        value = value[None] if shape == shared else value.swapaxes(0, 1)
+        return (value + value.mT) / 2 if _field(name) in _WEIGHTS else value
+
+    stages = _map_stages(check, stages)
+    probabilities = jnp.full(count, 1 / count, dtype) if problem.probabilities is None else problem.probabilities
+    if probabilities.shape != (count,):
+        raise ValueError(f"probabilities has shape {probabilities.shape}, but should have shape {(count,)}")
+    return Sampled(stages, problem.times, probabilities)
+
+
+def _dimensions(label: str, shapes: dict[str, tuple[int, ...]]) -> dict[str, int]:
+    for field, wanted in (("A", "(n, n)"), ("B", "(n, m)")):
+        if len(shape := shapes[f"{label}.{field}"]) < 2 or 0 in shape:
+            raise ValueError(f"{label}.{field} has shape {shape}, but should have shape {wanted} with no empty axis")
+    return {"n": shapes[f"{label}.A"][-2], "m": shapes[f"{label}.B"][-1]}
+
+
+def _scenario_count(shapes: dict[str, tuple[int, ...]], probabilities: Array | None) -> int:
+    # The count that most coefficients have, so that an error names the odd one out.
+    counts = [*np.shape(probabilities)[:1]] + [
+        shape[0]
+        for name, shape in shapes.items()
+        if name.startswith("second") and len(shape) == len(_AXES[_field(name)]) + 1
+    ]
+    count = max(counts, key=counts.count, default=1)
+    if count == 0:
+        raise ValueError("second has a scenario axis of length 0, but needs at least one scenario")
+    return count
+
+
+def faults(problem: Sampled) -> Iterator[tuple[str, Array]]:
+    """Each way in which standardised data can be invalid, and whether it is, in each of #K scenarios."""
+    assert problem.probabilities is not None
+    yield (
+        "probabilities is negative, NaN or infinite",
+        ~((problem.probabilities >= 0) & (problem.probabilities < np.inf)),
+    )
+    coefficients = _coefficients(problem.stages)
+    for name, value in coefficients.items():
+        if _field(name) == "horizon":
+            yield f"{name} is not positive and finite", ~((value > 0) & (value < np.inf))[0]
+    for name, value in coefficients.items():
+        cause = "holds a NaN" if _may_be_infinite(name) else "is NaN or infinite"
+        yield f"{name} {cause}", _unusable(name, value).reshape(len(value), -1).any(axis=1)
+    for name, value in coefficients.items():
+        if _field(name) in _WEIGHTS:
+            yield f"{name} is not semidefinite", ~_is_semidefinite(value)
+
+
+def without_nan(problem: Sampled) -> Sampled:
+    """Zeroes the entries that make the data invalid, so that they cannot spoil the zero gradient of a failure."""
+    stages = _map_stages(lambda name, value: jnp.where(_unusable(name, value), 0, value), problem.stages)
+    return dataclasses.replace(problem, stages=stages)
+
+
+def _may_be_infinite(name: str) -> bool:
+    return _field(name) in ("bound", *_POINTWISE_BOUNDS)
+
+
+def _unusable(name: str, value: Array) -> Array:
+    return jnp.isnan(value) if _may_be_infinite(name) else ~jnp.isfinite(value)
+
+
+def _is_semidefinite(weight: Float[Array, "#K #times n n"]) -> Array:
+    matrices = jax.lax.collapse(weight, 0, 2)
+    diagonal = jnp.diagonal(matrices, axis1=1, axis2=2)
+    margin = convexity_margin(diagonal, jnp.ones_like(diagonal), lambda sizes: sizes.sum(axis=1, keepdims=True))
+    raised = jnp.where(jnp.eye(diagonal.shape[1], dtype=bool)[None], matrices + margin[:, None], matrices)
+    return is_definite(raised).reshape(len(weight), -1).all(axis=1)

@@ -1,0 +1,90 @@
+"""Units for a control problem, which are the same on every grid.
+
+They are those of a stand-in with one variable for each state and each control, held constant over the horizon.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .. import _problem
+from .._backends.build import build
+from .._backends.units import estimate_units
+from .._newton.stage import INFINITE
+from .._newton.system import Layout, Units
+from ._operators import Grid, Weights
+from ._riccati import RiccatiStage
+
+
+def control_units(layout: Layout) -> Units:
+    stages: Any = layout.stages
+    small = [_stand_in(stage, stages[0].grid) for stage in stages]
+    mass = stages[-1].weight.sum()[None]
+    problem = _problem.Problem(small[0]) if len(small) == 1 else _problem.Problem(small[0], small[1], mass)
+    of_variables, of_rows, cost = estimate_units(Layout(build(problem), layout.devices))
+
+    v, general = [], []
+    for stage, variables, rows in zip(stages, of_variables, of_rows, strict=True):
+        n = stage.grid.states
+        v.append(stage.grid.join(variables[:, None, :n], variables[:, None, n:]))
+        general.append(jnp.concatenate([v[-1][:, : stage.equalities], rows[:, n:]], axis=1))
+    return Units.of(layout, v, general, cost)
+
+
+def _stand_in(stage: RiccatiStage, first: Grid) -> _problem.Stage:
+    grid, n = stage.grid, stage.grid.states
+    identity = jnp.eye(n, dtype=stage.q.dtype)
+
+    def over_horizon(matrices: Array) -> Array:
+        return grid.steps * jnp.abs(matrices).mean(axis=(0, 1))
+
+    def bound(values: Array | None) -> Array | None:
+        if values is None:
+            return None
+        finite = jnp.abs(values) < INFINITE
+        return _summed(grid, jnp.where(finite, values, 0)) / jnp.maximum(_summed(grid, finite.astype(values.dtype)), 1)
+
+    # Each state is the sum of where it starts and of all that flows into it.
+    flows = [identity + over_horizon(stage.A.transition - identity[None, None]), over_horizon(stage.A.response)]
+    forcing = jnp.abs(stage.b[:, : stage.equalities])
+    forcing = jnp.where(forcing < INFINITE, forcing, 0).reshape(len(forcing), -1, n).sum(axis=1).mean(axis=0)
+    handover = linked = None
+    if (link := stage.T) is not None:
+        shared = _summed(first, link.shared.array)
+        linked = jnp.abs(link.to_inequalities).mean(axis=0) @ shared
+        if link.own is not None:
+            linked = linked.at[jnp.array(link.own_rows)].add(_summed(first, link.own.array))
+        handover = link.to_entries[0] @ shared if link.entries else None
+    quad = None
+    if stage.Q is not None:
+        limits = jnp.abs(stage.quadratic_part(stage.b))
+        quad = _problem.Quadratic(
+            jnp.stack([jnp.diag(_curvature(weights)) for weights in stage.Q.weights]),
+            jnp.concatenate([_summed(grid, block) for block in stage.A.integrals.blocks]),
+            jnp.where(limits < INFINITE, limits, 0).mean(axis=0),
+            linked,
+        )
+    return _problem.Stage(
+        _problem.Cost(_summed(grid, stage.q), P_diag=_curvature(stage.P), constant=jnp.zeros((), stage.q.dtype)),
+        eq=_problem.Linear(jnp.concatenate(flows, axis=1), forcing, handover),
+        quad=quad,
+        lower=bound(stage.lower),
+        upper=bound(stage.upper),
+    )
+
+
+def _summed(grid: Grid, vectors: Array) -> Array:
+    """The magnitudes of each state's and each control's entries, summed over time and averaged over scenarios."""
+    return jnp.concatenate([part.sum(axis=-2) for part in grid.split(jnp.abs(vectors).mean(axis=0))], axis=-1)
+
+
+def _curvature(weights: Weights) -> Array:
+    def diagonal(matrices: Array | None, size: int) -> Array:
+        if matrices is None:
+            return jnp.zeros(size, weights.step.dtype)
+        return jnp.diagonal(matrices, axis1=2, axis2=3).mean(axis=(0, 1))
+
+    grid, horizon = weights.grid, weights.grid.steps * weights.step[0]
+    on_states = horizon * diagonal(weights.Q, grid.states) + diagonal(weights.final, grid.states)
+    return jnp.concatenate([on_states, horizon * diagonal(weights.R, grid.controls)])
