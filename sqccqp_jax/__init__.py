@@ -9,12 +9,18 @@ if TYPE_CHECKING:
     from ._io import Model as Model
     from ._io import ReadError as ReadError
     from ._io import read as read
+    from ._methods.path_following import LongStep as LongStep
+    from ._methods.path_following import ShortStep as ShortStep
     from ._methods.primal_dual import PrimalDual as PrimalDual
     from ._problem import Cost as Cost
     from ._problem import Linear as Linear
     from ._problem import Problem as Problem
     from ._problem import Quadratic as Quadratic
     from ._problem import Stage as Stage
+    from ._recourse import Barrier as Barrier
+    from ._recourse import Recourse as Recourse
+    from ._recourse import barrier as barrier
+    from ._recourse import recourse as recourse
     from ._solution import Solution as Solution
     from ._solution import SolverWarning as SolverWarning
     from ._solution import Status as Status
@@ -25,8 +31,10 @@ if TYPE_CHECKING:
 # Names load on first use, so that `sqccqp --help` does not wait for JAX.
 _EXPORTS = {
     "_io": ("Model", "ReadError", "read"),
+    "_methods.path_following": ("LongStep", "ShortStep"),
     "_methods.primal_dual": ("PrimalDual",),
     "_problem": ("Cost", "Linear", "Problem", "Quadratic", "Stage"),
+    "_recourse": ("Barrier", "Recourse", "barrier", "recourse"),
     "_solution": ("Solution", "SolverWarning", "Status"),
     "_solve": ("solve",),
     "_sparse": ("Sparse",),

@@ -21,7 +21,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from ._newton.refinement import refined_solve
+from ._newton.refinement import refine
 from ._newton.schur import Newton, Pair, multiply, over_dual
 from ._newton.sizes import Gauge
 from ._newton.system import Point, RowVector, Scalar, System
@@ -54,7 +54,8 @@ def _gate(tree: T, is_open: Bool[Array, ""]) -> T:
 
 @jax.custom_jvp
 def _gated(value: Array, is_open: Bool[Array, ""]) -> Array:
-    return value
+    # Under vmap the value must be batched wherever its tangent is. XLA removes the selection.
+    return jnp.where(is_open, value, value)
 
 
 @_gated.defjvp
@@ -99,7 +100,8 @@ def solve_exactly(system: System, point: Point, rhs: Pair) -> Pair:
         share = float(jnp.finfo(system.dtype).eps) ** 0.75 * scale
         allowed = share * sizes.stationarity, share * sizes.rows
         exact = functools.partial(multiply, fixed, at, fixed_bends)
-        return refined_solve(fixed, functools.partial(newton.solve, fixed), exact, rhs, allowed, _REFINEMENTS)
+        approximate = functools.partial(newton.solve, fixed)
+        return refine(fixed, approximate, exact, allowed, _REFINEMENTS, rhs, approximate(rhs))
 
     # Transposition needs a matrix that is symmetric entry by entry. So it has covectors on the right, and each
     # device holds only its share of the first stage's equations.

@@ -214,11 +214,12 @@ _ADVICE = {
 }
 
 
-def warn_unless_solved(solution: Solution, explain_invalid: Callable[[], str]) -> None:
+def warn_unless_solved(solution: Solution, explain_invalid: Callable[[], str], hint: str = "") -> None:
     """Explains any other status, if it is known: inside a transform it is not."""
     if any(isinstance(leaf, jax.core.Tracer) for leaf in (solution.status, solution.objective)):
         return
     status = Status(int(solution.status))
     if status != Status.SOLVED:
         advice = _ADVICE.get(status) or f"{explain_invalid()}. Correct the data"
+        advice += f". {hint}" if hint and status <= Status.NUMERICAL_ERROR else ""
         warnings.warn(f"The solve ended as {status.name}: {advice}.", SolverWarning, stacklevel=3)

@@ -69,20 +69,20 @@ def as_arrays(problem: Problem) -> Problem:
             for field in dataclasses.fields(kind) if block is not None else ():
                 if field.default is not None and getattr(block, field.name) is None:
                     raise ValueError(f"{label}.{name}.{field.name} is required, but is None")
-        return map_fields(lambda name, value: _as_array(f"{label}.{name}", value), stage)
+        return map_fields(lambda name, value: as_array(f"{label}.{name}", value), stage)
 
     return Problem(
         convert("first", problem.first),
         None if problem.second is None else convert("second", problem.second),
-        None if problem.probabilities is None else _as_array("probabilities", problem.probabilities),
+        None if problem.probabilities is None else as_array("probabilities", problem.probabilities),
     )
 
 
-def _as_array(name: str, value: Any) -> Any:
+def as_array(name: str, value: Any) -> Any:
     if isinstance(value, Sparse):
         if len(axes_of(name.partition(".")[2] or "b")) < 2:
             raise ValueError(f"{name} must be dense: only matrices can be Sparse")
-        return value.with_values(_as_array(name, value.values))
+        return value.with_values(as_array(name, value.values))
     if isinstance(value, int | float) and not isinstance(value, np.generic):
         return float(value)
     try:

@@ -14,7 +14,7 @@ from .._sparse import Sparse
 from .._validate import fields, varies
 from .cost_matrix import CostMatrix
 from .dense import DenseStage
-from .dense_matrix import DenseForms, DenseMatrix
+from .dense_matrix import DenseForms, DenseMatrix, diagonal
 from .faults import first_fault, is_valid
 from .units import estimate_units
 
@@ -53,7 +53,7 @@ def _stage(stage: _problem.Stage, weights: Float[Array, "K"], first_size: int | 
     P = CostMatrix(None, added, added)
     if "cost.P" in data:
         matrix = _symmetric(_dense(data["cost.P"]))
-        P = CostMatrix(DenseMatrix((matrix,)), added, added + jnp.diagonal(matrix, axis1=1, axis2=2))
+        P = CostMatrix(DenseMatrix((matrix,)), added, added + diagonal(matrix))
     linked = first_size is not None and any(f"{block}.T" in data for block in blocks)
     return DenseStage(
         weight=weights[:, None],

@@ -15,19 +15,22 @@ from jaxtyping import Array, Bool, Float
 
 Matrices = Float[Array, "K n n"]
 
-_VECTORISED_SIZE, _VECTORISED_COUNT = 64, 32
+_VECTORISED_SIZE, _VECTORISED_COUNT = int(__import__("os").environ.get("VS", 128)), 32
 """Up to this size, and from this many matrices, a loop over rows for all of them at once beats LAPACK."""
-_CACHED_ENTRIES = 40_000
+_TINY_SIZE = 8
+_CACHED_ENTRIES = int(__import__("os").environ.get("CE", 40_000))
 """The entries in a batch that stays in a core's cache through that loop."""
 _SERIAL_WORK = 50_000
 """The sum of n³ over a batch that jaxlib leaves on the calling thread."""
 
 
 def inverse_factor(matrices: Matrices) -> Matrices:
-    """L⁻¹, where L L' is the matrix. It holds NaN if the matrix is not positive definite."""
+    """The upper triangular X such that X X' is the inverse. It holds NaN if the matrix is not positive definite."""
     if matrices.shape[-1] <= 1:
         return jax.lax.rsqrt(matrices)
-    return jax.lax.platform_dependent(matrices, cpu=_as_one_batch(_inverse_on_cpu), default=_inverse_by_library)
+    return jax.lax.platform_dependent(
+        matrices, cpu=_as_one_batch(_inverse_on_cpu), default=lambda batch: _inverse_by_library(batch).mT
+    )
 
 
 def is_definite(matrices: Matrices) -> Bool[Array, "K"]:
@@ -49,9 +52,10 @@ def _as_one_batch(function: Callable[[Matrices], Array]) -> Callable[[Matrices],
 
 def _inverse_on_cpu(matrices: Matrices) -> Matrices:
     count, size, _ = matrices.shape
-    if count >= _VECTORISED_COUNT and size <= _VECTORISED_SIZE:
-        return _in_batches(jax.vmap(_inverse_by_rows), matrices, _CACHED_ENTRIES // size**2)
-    return _serially(_inverse_by_library, matrices)
+    if count < _VECTORISED_COUNT or size > _VECTORISED_SIZE:
+        return _serially(lambda batch: _inverse_by_library(batch).mT, matrices)
+    inverse = _inverse_across_scenarios if size <= _TINY_SIZE else _inverse_by_rows
+    return _in_batches(lambda batch: inverse(batch).mT, matrices, _CACHED_ENTRIES // size**2)
 
 
 def _serially(function: Callable[[Matrices], Array], matrices: Matrices) -> Array:
@@ -82,17 +86,47 @@ def _inverse_by_library(matrices: Matrices) -> Matrices:
     return jax.lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True)
 
 
-def _inverse_by_rows(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+_take = functools.partial(jax.lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
+_put = functools.partial(jax.lax.dynamic_update_index_in_dim, allow_negative_indices=False)
+
+
+def _inverse_by_rows(matrices: Matrices) -> Matrices:
     """Builds L' and L⁻¹ together, a row at a time, from L L' = A and L L⁻¹ = I."""
-    take = functools.partial(jax.lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
-    put = functools.partial(jax.lax.dynamic_update_index_in_dim, axis=0, allow_negative_indices=False)
+    size = matrices.shape[-1]
+    combine = jax.vmap(jnp.matmul)
 
-    def add_row(j: Array, done: tuple[Array, Array]) -> tuple[Array, Array]:
-        upper, inverse = done
-        known = take(upper, j, 1)
-        row = take(matrix, j) - known @ upper
-        unit = (jnp.arange(len(matrix)) == j).astype(matrix.dtype)
-        scale = jax.lax.rsqrt(take(row, j))
-        return put(upper, scale * row, j), put(inverse, scale * (unit - known @ inverse), j)
+    def extend(done: tuple[Array, Array], start: int, stop: int) -> tuple[Array, Array]:
+        def add_row(j: Array, done: tuple[Array, Array]) -> tuple[Array, Array]:
+            upper, inverse = done
+            known = _take(upper, j - start, 2)
+            row = _take(matrices, j, 1)[:, start:] - combine(known, upper)
+            scale = jax.lax.rsqrt(_take(row, j - start, 1))[:, None]
+            unit = (jnp.arange(stop) == j).astype(matrices.dtype)[None]
+            return _put(upper, scale * row, j, 1), _put(inverse, scale * (unit - combine(known, inverse)), j, 1)
 
-    return jax.lax.fori_loop(0, len(matrix), add_row, (jnp.zeros_like(matrix),) * 2)[1]
+        grown = (0, stop - start)
+        upper = jnp.pad(done[0][:, :, start - size :], ((0, 0), grown, (0, 0)))
+        return jax.lax.fori_loop(start, stop, add_row, (upper, jnp.pad(done[1], ((0, 0), grown, grown))))
+
+    # In two halves, each skips much of what is still zero or no longer needed.
+    half = extend((matrices[:, :0], matrices[:, :0, :0]), 0, size // 2)
+    return extend(half, size // 2, size)[1]
+
+
+def _inverse_across_scenarios(matrices: Matrices) -> Matrices:
+    """The same with the scenario axis last, since rows this short do not fill a vector register.
+
+    Row j of one array holds that of L⁻¹ up to the diagonal, and that of L' after it.
+    """
+    size = matrices.shape[-1]
+    entries, column = jnp.moveaxis(matrices, 0, -1), jnp.arange(size)[:, None]
+
+    def add_row(j: Array, rows: Array) -> Array:
+        given, known = _take(entries, j, 0), _take(rows, j, 1)
+        row, pivot = jnp.where(column > j, given, (column == j).astype(given.dtype)), _take(given, j, 0)
+        for k in range(size - 1):
+            pivot -= known[k] ** 2
+            row -= known[k, None] * jnp.where((column > k) & (column <= j), 0, rows[k])
+        return _put(rows, row * jax.lax.rsqrt(pivot)[None], j, 0)
+
+    return jnp.tril(jnp.moveaxis(jax.lax.fori_loop(0, size, add_row, jnp.zeros_like(entries)), -1, 0))

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._newton.devices import Devices
 from .._newton.stage import Equations, GeneralRows, Stage, Variables
-from .._pytree import record
+from .._pytree import record, static
 from .cholesky import inverse_factor, is_definite
 from .cost_matrix import CostMatrix
 from .dense_matrix import DenseForms, DenseMatrix, matmul, matvec, rmatvec, rmatvec_sum, stack_rows
@@ -29,8 +29,7 @@ class DenseStage(Stage):
     def factor(self, equations: Equations, coupling: Coupling | None = None) -> "_RowsLast | _Folded":
         jacobian = self.A.array
         if equations.bend is not None:
-            linear = self.linear_rows
-            jacobian = stack_rows([jacobian[:, :linear], jacobian[:, linear:] + equations.bend.array])
+            jacobian += jnp.pad(equations.bend.array, ((0, 0), (self.linear_rows, 0), (0, 0)))
         link = None if self.T is None else self.T.array
         hessian = self._hessian(equations, coupling)
         if self._folding_is_cheaper(diagonal=hessian.ndim == 2):
@@ -100,15 +99,17 @@ def _weighted_gram(matrix: Float[Array, "#K m n"], weights: Float[Array, "K n"])
 
 @record
 class _RowsLast:
-    """With H = L L' and M = diag(softness) + J H⁻¹J' = R R', the coupling T'M⁻¹T subtracts nothing."""
+    """With H⁻¹ = X X' and (diag(softness) + J H⁻¹J')⁻¹ = Y Y', the coupling T'Y Y'T subtracts nothing."""
 
     columns: Array
-    """L⁻¹, or H⁻¹ as a vector if H is diagonal."""
+    """X, or H⁻¹ as a vector if H is diagonal."""
     jacobian: Float[Array, "#K m n"]
-    """J L⁻', or J if H is diagonal."""
+    """J X, or J if H is diagonal."""
     rows: Float[Array, "K m m"]
-    """R⁻¹."""
+    """Y."""
     link: Float[Array, "#K m n1"] | None
+    """Y'T, or T if that is shared."""
+    shared_link: bool = static()
 
     @classmethod
     def of(cls, hessian: Array, jacobian: Array, link: Array | None, softness: Array, rounding: Array) -> "_RowsLast":
@@ -117,30 +118,33 @@ class _RowsLast:
             normal = _weighted_gram(jacobian, columns)
         else:
             columns = inverse_factor(_raised(hessian, rounding))
-            jacobian = matmul(jacobian, columns.mT)
+            jacobian = matmul(jacobian, columns)
             normal = matmul(jacobian, jacobian.mT)
-        return cls(columns, jacobian, inverse_factor(_raised(normal + _as_matrix(softness), rounding)), link)
+        rows = inverse_factor(_raised(normal + _as_matrix(softness), rounding))
+        shared = link is not None and len(link) < len(rows)
+        return cls(columns, jacobian, rows, link if link is None or shared else matmul(rows.mT, link), shared)
 
     def coupling(self, devices: Devices) -> Coupling:
         assert self.link is not None
-        if len(self.link) == 1 < len(self.rows):
-            return devices.sum(self.link[0].T @ _gram_sum(self.rows) @ self.link[0])
-        return devices.sum(_gram_sum(matmul(self.rows, self.link)))
+        if self.shared_link:
+            return devices.sum(self.link[0].T @ _gram_sum(self.rows.mT) @ self.link[0])
+        return devices.sum(_gram_sum(self.link))
 
     def forward(self, a: Variables, c: GeneralRows) -> tuple[tuple[Array, Array], Array | None]:
-        a = self.columns * a if self.columns.ndim == 2 else matvec(self.columns, a)
-        ddual = self._solve_rows(matvec(self.jacobian, a) - c)
-        return (a, ddual), None if self.link is None else rmatvec_sum(self.link, ddual)
+        a = self.columns * a if self.columns.ndim == 2 else rmatvec(self.columns, a)
+        c = rmatvec(self.rows, matvec(self.jacobian, a) - c)
+        if self.link is None:
+            return (a, c), None
+        return (a, c), rmatvec_sum(self.link, matvec(self.rows, c) if self.shared_link else c)
 
     def backward(self, work: tuple[Array, Array], dx: Array | None) -> tuple[Variables, GeneralRows]:
-        a, ddual = work
+        a, c = work
         if self.link is not None and dx is not None:
-            ddual = ddual + self._solve_rows(matvec(self.link, dx))
+            push = matvec(self.link, dx)
+            c += rmatvec(self.rows, push) if self.shared_link else push
+        ddual = matvec(self.rows, c)
         pull = rmatvec(self.jacobian, ddual)
-        return a - self.columns * pull if self.columns.ndim == 2 else rmatvec(self.columns, a - pull), ddual
-
-    def _solve_rows(self, c: GeneralRows) -> GeneralRows:
-        return rmatvec(self.rows, matvec(self.rows, c))
+        return a - self.columns * pull if self.columns.ndim == 2 else matvec(self.columns, a - pull), ddual
 
 
 @record
@@ -167,9 +171,9 @@ class _Folded:
         assert self.link is not None
         rest, kept = self.rest, self.rest.rows.shape[1]
         soft, stiffness = self.softness[:, :kept, None], 1 / self.softness[:, kept:, None]
-        a = -rest.columns @ matmul(self.folded.mT, stiffness * self.link[:, kept:])
-        ddual = rest.rows.mT @ (rest.rows @ (rest.jacobian @ a + self.link[:, :kept]))
-        dv = rest.columns.mT @ (a - rest.jacobian.mT @ ddual)
+        a = -rest.columns.mT @ matmul(self.folded.mT, stiffness * self.link[:, kept:])
+        ddual = rest.rows @ (rest.rows.mT @ (rest.jacobian @ a + self.link[:, :kept]))
+        dv = rest.columns @ (a - rest.jacobian.mT @ ddual)
         strain = jnp.sqrt(stiffness) * (matmul(self.folded, dv) + self.link[:, kept:])
         energy = jnp.einsum("kni,knj->ij", dv, self.hessian @ dv)
         return devices.sum(energy + _gram_sum(strain) + _gram_sum(jnp.sqrt(soft) * ddual))

@@ -23,7 +23,10 @@ def per_scenario(function: Callable[..., Array], *arrays: Array) -> Array:
 
 
 def matvec(matrix: Float[Array, "#K m n"], v: Float[Array, "#K n"]) -> Float[Array, "#K m"]:
-    return per_scenario(lambda A, v: jnp.einsum("n,mn->m", v, A), matrix, v)
+    # Each case is the product that XLA can do without transposing a large array.
+    if len(v) == 1:
+        return (jax.lax.collapse(matrix, 0, 2) @ v[0]).reshape(matrix.shape[:2])
+    return v @ matrix[0].T if len(matrix) == 1 else jax.vmap(jnp.matmul)(matrix, v)
 
 
 def rmatvec(matrix: Float[Array, "#K m n"], w: Float[Array, "#K m"]) -> Float[Array, "#K n"]:
@@ -34,6 +37,8 @@ def matmul(left: Float[Array, "#K m n"], right: Float[Array, "#K n p"]) -> Float
     inner = left.shape[2]
     if 0 < inner <= _FEW_TERMS and len(left) == len(right) > 1:
         return _fused_sum(left[:, :, j, None] * right[:, None, j] for j in range(inner))
+    if 0 < left.shape[1] <= 2 and len(right) > 1:
+        return jnp.stack([rmatvec(right, left[:, i]) for i in range(left.shape[1])], axis=1)
     return per_scenario(jnp.matmul, left, right)
 
 
@@ -51,6 +56,12 @@ def rmatvec_sum(matrix: Float[Array, "#K m n"], w: Float[Array, "K m"]) -> Float
 def _total(rows: Float[Array, "K n"]) -> Float[Array, "1 n"]:
     # As a sum, XLA would merge this with the product before it, and transpose the matrices to do so.
     return (jnp.ones(len(rows), rows.dtype) @ rows)[None]
+
+
+def diagonal(matrices: Float[Array, "*batch n n"]) -> Float[Array, "*batch n"]:
+    """As a strided slice, which compiles to less than the gather of `jnp.diagonal`."""
+    *batch, n, _ = matrices.shape
+    return jax.lax.slice_in_dim(matrices.reshape(*batch, n * n), 0, n * n, n + 1, axis=-1)
 
 
 def stack_rows(blocks: Sequence[Array]) -> Array:
@@ -74,10 +85,10 @@ class DenseMatrix:
     def array(self) -> Float[Array, "#K m n"]:
         return stack_rows(self.blocks)
 
-    def pooled_entries(self) -> tuple[Array, Array, Array]:
+    def pooled_entries(self) -> tuple[np.ndarray, np.ndarray, Array]:
         """The rows and columns of the entries, and their mean magnitudes over scenarios."""
         pooled = jnp.concatenate([jnp.abs(block).mean(axis=0) for block in self.blocks])
-        rows, columns = jnp.indices(pooled.shape, jnp.int32)
+        rows, columns = np.indices(pooled.shape, np.int32)
         return rows.ravel(), columns.ravel(), pooled.ravel()
 
     def __abs__(self) -> "DenseMatrix":
@@ -116,4 +127,4 @@ class DenseForms:
         return _fused_sum(weights[:, j, None, None] * self.matrices[:, j] for j in range(m))
 
     def diagonals(self) -> DenseMatrix:
-        return DenseMatrix((jnp.diagonal(self.matrices, axis1=2, axis2=3),))
+        return DenseMatrix((diagonal(self.matrices),))

@@ -31,11 +31,19 @@ class _State:
     """The least error so far as a solution, as a proof of infeasibility and as a ray."""
     idle: Int[Array, ""]
     """The iterations since the last sign of progress."""
+    careful: Bool[Array, ""]
+    """Whether to measure sizes and refine solves, which can be skipped while errors are large and steps go well."""
     outcome: Outcome
 
 
 def attempt(
-    system: System, gauge: Gauge, request: Request, start: Point, before: Outcome, probing: Bool[Array, ""]
+    system: System,
+    gauge: Gauge,
+    request: Request,
+    start: Point,
+    before: Outcome,
+    probing: Bool[Array, ""],
+    bold: Bool[Array, ""],
 ) -> Outcome:
     """Iterates until there is a verdict, adding to the log of the outcome `before`.
 
@@ -67,6 +75,7 @@ def attempt(
             diverging, lambda: as_certificates(system, point, values, sizes), lambda: (unproven,) * 2
         )
         scores = jnp.append(jnp.where(probing, errors[0], errors.max()), proofs)
+        scores = jnp.where(state.careful, scores, jnp.maximum(scores, jnp.maximum(2 * tol, 1e-4)))
         records = jnp.fmin(scores, state.records)
         moving = (state.step.progress > 0.01) & (state.remaining > eps)
         idle = jnp.where((scores < 0.9 * state.records).any() | moving, 0, state.idle + 1)
@@ -84,21 +93,23 @@ def attempt(
         # A solve need only be exact beside the residual that it is to remove, and early on it always is.
         share = jnp.maximum(E("RT", 1e-2) * errors, tol / 10)
         of_stationarity, of_rows = yardsticks(system, values, sizes, tol)
-        careful = (jnp.minimum(state.remaining, errors.max()) < E("CARE", 1e11) * eps) | (state.step.length < 0.1)
         stepper = Stepper(system, state.step.iterate, values, sizes, floor, state.boost)
-        return stepper.step((share[1] * of_stationarity, share[0] * of_rows), careful)
+        return stepper.step((share[1] * of_stationarity, share[0] * of_rows), state.careful, bold)
 
     def iteration(state: _State) -> _State:
         point = state.step.iterate.point
         values = system.evaluate(point)
-        sizes = gauge.sizes(system, point, values.bends)
+        sizes = gauge.sizes(system, point, values.bends, exact=state.careful)
         errors = measure(system, point, values, sizes, floor, tol)
         judged = judge(state, values, sizes, errors)
         step = jax.lax.cond(
             judged.outcome.status == RUNNING, lambda: advance(state, values, sizes, errors), lambda: state.step
         )
         boost = jnp.where(step.length > 0, jnp.maximum(state.boost / 3, 1), 100 * state.boost)
-        return dataclasses.replace(judged, step=step, remaining=state.remaining * (1 - step.progress), boost=boost)
+        remaining = state.remaining * (1 - step.progress)
+        late = jnp.minimum(remaining, judged.records[0]) < jnp.maximum(E("CARE", 1e11) * eps, 100 * tol)
+        careful = late | (step.length < 0.1) | (step.iterate.kappa > state.step.iterate.kappa) | ~bold
+        return dataclasses.replace(judged, step=step, remaining=remaining, boost=boost, careful=careful)
 
     one = jnp.ones((), system.dtype)
     kappa = jnp.where(gap_of(start) > 0, gap_of(start) / count, system.units.product)
@@ -109,6 +120,7 @@ def attempt(
         one,
         jnp.full(3, jnp.inf, system.dtype),
         jnp.asarray(0),
+        jnp.asarray(True),
         outcome,
     )
     return jax.lax.while_loop(lambda state: state.outcome.status == RUNNING, iteration, state).outcome

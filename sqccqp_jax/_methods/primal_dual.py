@@ -14,7 +14,7 @@ from .attempt import attempt
 from .method import Log, Method, Outcome, Request
 from .start import cold_start, warm_start
 
-_WARM, _COLD, _PROBE, _DONE = range(4)
+_WARM, _COLD, _CAUTIOUS, _PROBE, _DONE = range(5)
 
 
 @record
@@ -32,7 +32,9 @@ class PrimalDual(Method):
             if request.start is not None:
                 warm = warm_start(system, gauge, request.floor, request.start, start)
                 start = select(plan.next == _WARM, warm, start)
-            latest = attempt(system, gauge, request, start, plan.outcome, probing=plan.next == _PROBE)
+            latest = attempt(
+                system, gauge, request, start, plan.outcome, probing=plan.next == _PROBE, bold=plan.next < _CAUTIOUS
+            )
             return plan.after(latest, request.max_iter)
 
         first = jnp.where(system.valid, _COLD if request.start is None else _WARM, _DONE)
@@ -54,7 +56,7 @@ class _Plan:
     def after(self, latest: Outcome, max_iter: int) -> "_Plan":
         status, probed, exhausted = latest.status, self.next == _PROBE, latest.log.iterations >= max_iter
         done = (status == Status.SOLVED) | (status == Status.INFEASIBLE) | probed | exhausted
-        following = jnp.where((self.next == _WARM) & (status != Status.UNBOUNDED), _COLD, _PROBE)
+        following = jnp.where(status == Status.UNBOUNDED, _PROBE, self.next + 1)
         verdict = jnp.where(probed & (status != Status.INFEASIBLE), self.outcome.status, status)
         unproven = (verdict == Status.UNBOUNDED) & done & (status != Status.SOLVED)
         verdict = jnp.where(unproven, jnp.where(exhausted, Status.MAX_ITERATIONS, Status.NUMERICAL_ERROR), verdict)

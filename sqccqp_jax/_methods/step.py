@@ -9,22 +9,22 @@ all that remains of the model is one scalar t = Δτ/τ. With r the residuals an
     t (Σe + κ) = ⟨r_dual, dv⟩ − ⟨r_primal, dλ⟩ + Σc + c_κ + η (Σe + κ)
 
 where η is the share of the residuals to remove and c the change asked of the products. A step of length α moves the
-point by α / (1 + αt) times the direction. Because K is symmetric, one solve per iteration gives t for any goal.
+point by α / (1 + αt) times the direction. The direction is linear in t, which costs one more solve an iteration.
 """
 
-import dataclasses
 import functools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, ArrayLike, Bool
 
 from .._knobs import E
-from .._newton.refinement import refined_solve
+from .._newton.refinement import refine
 from .._newton.schur import Newton, Pair, multiply, over_dual
 from .._newton.sizes import Sizes
 from .._newton.system import Evaluation, Point, RowVector, Scalar, System
-from .._pytree import record, select
+from .._pytree import record
 from .termination import complementarity
 
 _REFINEMENTS = 4
@@ -49,8 +49,8 @@ class Step:
 class _Goal:
     reduction: Scalar
     """η."""
-    residuals: Pair
-    """The change asked of the residuals, with its second-order correction."""
+    missed: tuple[ArrayLike, ArrayLike]
+    """The second-order terms of the residuals, as far as they are known."""
     products: RowVector
     """c."""
     kappa: Scalar
@@ -64,16 +64,8 @@ class _Direction:
     """t."""
     reach: Scalar
     """The α at which a slack, a multiplier, τ or κ comes to zero."""
-
-
-@record
-class _Search:
-    """The goal as corrected so far, and the best direction."""
-
-    goal: _Goal
-    direction: _Direction
-    count: Int[Array, ""]
-    improving: Bool[Array, ""]
+    scale_reach: Scalar
+    """The same for τ and κ alone."""
 
 
 class Stepper:
@@ -97,98 +89,90 @@ class Stepper:
         # A product below its floor is outside the model, and is simply pulled back up.
         self.scaling = self.excess if floor is None else jnp.maximum(self.excess, 0)
 
-        self.probe = self.solve((values.dual_residual, -values.primal_residual))
-        self.per_tau = (-values.dual_residual, 2 * self.scaling * self.over_dual - values.primal_residual)
+        self.tau_rhs = (-values.dual_residual, 2 * self.scaling * self.over_dual - values.primal_residual)
+        self.per_tau = self.solve(self.tau_rhs)
         self.resistance = jnp.maximum(self.total - self._response(self.per_tau), self.kappa)
 
-    def step(self, allowed_error: Pair, careful: Bool[Array, ""]) -> Step:
-        """Predicts, corrects, and recentres while steps stay short. If `careful`, solves are refined."""
+    def step(self, allowed_error: Pair, careful: Bool[Array, ""], bold: Bool[Array, ""]) -> Step:
+        """Predicts, corrects and moves. If `careful` the last solve is refined, and if `bold` the step overshoots."""
+        predictor = _Goal(jnp.ones_like(self.kappa), (0, 0), -self.excess, -self.kappa)
+        goal = self._corrected(self._direction(predictor))
+        exact = functools.partial(multiply, self.system, self.point, self.values.bends)
+        steps = jnp.where(careful, _REFINEMENTS, 0)
+        direction = self._direction(
+            goal, functools.partial(refine, self.system, self.solve, exact, allowed_error, steps)
+        )
 
-        def refine_goal(search: _Search) -> _Search:
-            choice = jnp.minimum(search.count, 2)
-            goal = jax.lax.switch(
-                choice, [lambda goal, _: goal, self._corrected, self._recentred], search.goal, search.direction
-            )
-            direction = self._direction(goal, allowed_error, careful & (search.count > 0))
-            gain = jnp.where(search.count < 2, jnp.inf, direction.reach / search.direction.reach)
-            direction = select(gain > 1, direction, search.direction)
-            short = (search.count == 0) | ((direction.reach < E("GSTOP", 0.6)) & (search.count <= E("G", 2)))
-            return _Search(goal, direction, search.count + 1, short & (gain > 1.01))
-
-        values, one = self.values, jnp.ones_like(self.kappa)
-        predictor = _Goal(one, (-values.dual_residual, -values.primal_residual), -self.excess, -self.kappa)
-        here = Iterate(self.point, self.kappa)
-        nothing = _Direction(jax.tree.map(jnp.zeros_like, here), 0 * one, one)
-        search = _Search(predictor, nothing, jnp.asarray(0), jnp.asarray(True))
-        search = jax.lax.while_loop(lambda search: search.improving, refine_goal, search)
-
-        direction = search.direction
+        length = jnp.minimum(1, jnp.where(bold, E("FR", 0.99), E("FC", 0.9)) * direction.reach)
+        # Among many rows a few always block the step. Passing them, and putting them back inside, gains as much as
+        # Gondzio's correctors do without their solves, and leaves a residual only in those rows.
+        beyond = jnp.minimum(jnp.minimum(E("OV", 2) * length, (1 + length) / 2), 0.99 * direction.scale_reach)
+        length = jnp.where(bold, jnp.maximum(length, beyond), length)
         sound = jnp.isfinite(direction.tau + direction.reach + self.system.sum(direction.change.point.v))
-        length = jnp.where(sound, jnp.minimum(1, E("FR", 0.99) * direction.reach), 0)
+        length = jnp.where(sound, length, 0)
         stride = length / (1 + length * direction.tau)
+        here = Iterate(self.point, self.kappa)
         moved = jax.tree.map(
             lambda value, change: jnp.where(sound, value + stride * change, value), here, direction.change
         )
-        return Step(moved, length, length * search.goal.reduction)
+        product = jnp.where(bold & sound, E("CP", 0.3) * (1 - length * goal.reduction) * self.mu, 0)
+        return Step(Iterate(self._put_back(moved.point, product), moved.kappa), length, length * goal.reduction)
 
-    def _response(self, rhs: Pair) -> Scalar:
-        """⟨r_dual, dv⟩ − ⟨r_primal, dλ⟩ for the solution of a right-hand side."""
-        return self.system.inner(self.probe[0], rhs[0]) + self.system.sum_rows(self.probe[1] * rhs[1])
+    def _put_back(self, point: Point, product: Scalar) -> Point:
+        """Keeps slacks and multipliers positive, and raises the one that fell more until s·λ reaches `product`."""
+        slack = jnp.maximum(point.slack, E("CL", 0.005) * self.point.slack)
+        dual = jnp.maximum(point.dual, E("CL", 0.005) * self.point.dual)
+        slack_fell = point.slack * self.point.dual < point.dual * self.point.slack
+        lift = jnp.maximum(product / (slack * dual), 1)
+        barrier = self.system.barrier
+        return Point(
+            point.v,
+            jnp.where(barrier & slack_fell, lift * slack, slack),
+            jnp.where(barrier, jnp.where(slack_fell, dual, lift * dual), point.dual),
+        )
 
-    def _direction(self, goal: _Goal, allowed_error: Pair, careful: Bool[Array, ""]) -> _Direction:
-        system, point = self.system, self.point
-        rhs = goal.residuals[0], goal.residuals[1] - goal.products * self.over_dual
+    def _response(self, change: Pair) -> Scalar:
+        values = self.values
+        return self.system.inner(values.dual_residual, change[0]) - self.system.sum_rows(
+            values.primal_residual * change[1]
+        )
+
+    def _direction(self, goal: _Goal, improve: Callable[[Pair, Pair], Pair] | None = None) -> _Direction:
+        system, point, values = self.system, self.point, self.values
+        rhs = (
+            -goal.reduction * values.dual_residual - goal.missed[0],
+            -goal.reduction * values.primal_residual - goal.missed[1] - goal.products * self.over_dual,
+        )
         drift = system.sum_rows(goal.products) + goal.kappa + goal.reduction * self.total if self.floor is None else 0
-        tau = (self._response(rhs) + drift) / self.resistance
-        rhs = jax.tree.map(lambda fixed, slope: fixed + tau * slope, rhs, self.per_tau)
-        exact = functools.partial(multiply, system, point, self.values.bends)
-        dv, ddual = refined_solve(system, self.solve, exact, rhs, allowed_error, jnp.where(careful, _REFINEMENTS, 0))
+        solved = self.solve(rhs)
+        tau = (self._response(solved) + drift) / self.resistance
+        rhs, solved = jax.tree.map(
+            lambda fixed, slope: fixed + tau * slope, (rhs, solved), (self.tau_rhs, self.per_tau)
+        )
+        dv, ddual = solved if improve is None else improve(rhs, solved)
 
         dslack = (goal.products - 2 * tau * self.scaling - point.slack * ddual) * self.over_dual
         dkappa = goal.kappa - 2 * tau * self.kappa
-        shrinkage = system.max(jnp.maximum(-dslack / point.slack, -ddual * self.over_dual))
-        shrinkage = jnp.maximum(jnp.maximum(shrinkage, -dkappa / self.kappa), 0)
-        return _Direction(Iterate(Point(dv, dslack, ddual), dkappa), tau, 1 / jnp.maximum(shrinkage - tau, 0.5))
+        of_rows = system.max(jnp.where(system.barrier, jnp.maximum(-dslack / point.slack, -ddual * self.over_dual), 0))
+        of_scales = jnp.maximum(-dkappa / self.kappa, 0)
+        reach, scale_reach = (1 / jnp.maximum(fall - tau, 0.5) for fall in (jnp.maximum(of_rows, of_scales), of_scales))
+        return _Direction(Iterate(Point(dv, dslack, ddual), dkappa), tau, reach, scale_reach)
 
-    def _products(self, direction: _Direction, length: Scalar | float) -> tuple[RowVector, Scalar]:
-        """e and τκ after a step, before τ is divided out."""
-        tau, change = 1 + length * direction.tau, direction.change
-        product = (tau * self.point.slack + length * change.point.slack) * (
-            tau * self.point.dual + length * change.point.dual
-        )
-        excess = product if self.floor is None else product - tau**2 * self.floor
-        return jnp.where(self.system.barrier, excess, 0), tau * (tau * self.kappa + length * change.kappa)
-
-    def _corrected(self, goal: _Goal, predictor: _Direction) -> _Goal:
+    def _corrected(self, predictor: _Direction) -> _Goal:
         """Mehrotra's goal. The equations are only bilinear, so their second-order terms are known in full."""
-        system, change = self.system, predictor.change.point
+        system, point, change, tau = self.system, self.point, predictor.change.point, predictor.tau
         length = jnp.minimum(predictor.reach, 1)
-        centring = jnp.clip((1 - length) ** 3, 1e-6, E("SMAX", 0.3))
+        centring = jnp.clip((1 - length) ** 3, 1e-6, E("SMAX", 0.2))
+        products = (tau * point.slack + change.slack) * (tau * point.dual + change.dual)
+        products = products if self.floor is None else products - tau**2 * self.floor
+        kappa = tau * (tau * self.kappa + predictor.change.kappa)
         bends = system.bends(change.v)
+        rows = jnp.where(system.active, system.row_curvature(bends, change.v) / 2, 0)
         # A predictor that cannot go far overstates the curvature that the step will meet.
-        trust = jnp.minimum(1, E("DM", 10) * length)
-        qtrust = jnp.minimum(1, E("QM", 1) * length) ** E("QP", 1)
-        curvature = system.dual_curvature(bends, change.dual), system.row_curvature(bends, change.v) / 2
-        products, kappa = self._products(predictor, 1.0)
+        trust, row_trust = jnp.minimum(1, E("DM", 10) * length), length ** E("QP", 0.5)
         return _Goal(
             1 - centring,
-            jax.tree.map(
-                lambda asked, missed: (1 - centring) * asked - qtrust * missed,
-                goal.residuals,
-                jax.tree.map(lambda c, a: c * a, curvature, (1, system.active)),
-            ),
-            jnp.where(system.barrier, centring * self.mu + goal.products - trust * products, 0),
-            centring * self.mu + goal.kappa - trust * kappa,
+            (row_trust * system.dual_curvature(bends, change.dual), row_trust * rows),
+            jnp.where(system.barrier, centring * self.mu - self.excess - trust * products, 0),
+            centring * self.mu - self.kappa - trust * kappa,
         )
-
-    def _recentred(self, goal: _Goal, direction: _Direction) -> _Goal:
-        """Gondzio's goal: pull back the products that would stray on a longer step."""
-        length = jnp.minimum(1, E("GA", 1.5) * direction.reach + E("GB", 0.1))
-        mean = (1 - length * goal.reduction) * self.mu
-
-        def pull(product: Array) -> Array:
-            return jnp.maximum(jnp.clip(product, mean * E("GLO", 0.1), 10 * mean) - product, -10 * mean) / length
-
-        products, kappa = self._products(direction, length)
-        products = goal.products + jnp.where(self.system.barrier, pull(products), 0)
-        return dataclasses.replace(goal, products=products, kappa=goal.kappa + pull(kappa))

@@ -47,10 +47,12 @@ def measure(
     system: System, point: Point, values: Evaluation, sizes: Sizes, floor: RowVector | None, tol: Scalar
 ) -> Errors:
     of_stationarity, of_rows = yardsticks(system, values, sizes, tol)
+    # Users get v and λ, so the test takes the slacks that v really has, not those of the iterate.
+    violation = jnp.where(system.barrier, jnp.maximum(values.excess, 0), jnp.abs(values.excess))
     excess = jnp.abs(complementarity(system, point, floor))
-    # The primal objective less the dual one, with no cancellation between its three parts.
-    gap = system.sum_rows(excess) + jnp.abs(system.sum_rows(point.dual * values.primal_residual))
-    gap += jnp.abs(system.inner(point.v, values.dual_residual))
+    # The primal objective less the dual one, with no cancellation between its parts.
+    products = point.dual * values.excess if floor is None else point.dual * values.excess + floor * system.barrier
+    gap = system.sum_rows(jnp.abs(products)) + jnp.abs(system.inner(point.v, values.dual_residual))
     terms = system.sum(sizes.v * sizes.stationarity)
     scale = jnp.minimum(jnp.abs(values.cost), jnp.abs(values.cost + system.constant))
     gap /= scale + jnp.minimum(1, jnp.minimum(terms, system.units.cost)) + _eps(system) / tol * terms
@@ -58,8 +60,10 @@ def measure(
         # A smoothed point is defined row by row, however little a row adds to the objective.
         off_path = system.max(jnp.where(floor > 0, excess / floor, 0))
         gap = jnp.maximum(gap, off_path / (1 + _ROUNDINGS * _eps(system) / tol))
-    primal = system.max(jnp.abs(values.primal_residual) / of_rows)
-    dual = system.max(system.magnitude(values.dual_residual) / of_stationarity)
+    primal = system.max(
+        jnp.where(system.active, (violation if floor is None else jnp.abs(values.primal_residual)) / of_rows, 0)
+    )
+    dual = system.max(jnp.where(values.dual_residual == 0, 0, system.magnitude(values.dual_residual) / of_stationarity))
     return jnp.nan_to_num(jnp.stack([primal, dual, gap]), nan=jnp.inf, posinf=jnp.inf)
 
 

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Int
+from jaxtyping import Array, ArrayLike, Int
 
 from .._pytree import record, select
 from .schur import Pair
@@ -19,32 +19,35 @@ class _State:
     error: Pair
     size: Scalar
     """The error's largest ratio to what is allowed."""
-    steps: Int[Array, ""]
-    improving: Bool[Array, ""]
+    steps_left: Int[Array, ""]
 
 
-def refined_solve(
+def refine(
     system: System,
     solve: Callable[[Pair], Pair],
     multiply: Callable[[Pair], Pair],
-    rhs: Pair,
     allowed: Pair,
     max_steps: ArrayLike,
+    rhs: Pair,
+    guess: Pair,
 ) -> Pair:
-    """Solves, then corrects against the exact matrix until each equation's error is allowed or stops falling."""
+    """Corrects a guess against the exact matrix until each equation's error is allowed or stops falling."""
 
-    def error_of(direction: Pair) -> tuple[Pair, Scalar]:
+    def measured(direction: Pair, steps_left: Array) -> _State:
         error = jax.tree.map(jnp.subtract, rhs, multiply(direction))
-        sizes = system.max(system.magnitude(error[0]) / allowed[0]), system.max(jnp.abs(error[1]) / allowed[1])
-        return error, jnp.maximum(*sizes)
+        size = jnp.maximum(
+            system.max(system.magnitude(error[0]) / allowed[0]), system.max(jnp.abs(error[1]) / allowed[1])
+        )
+        return _State(direction, error, size, steps_left)
 
     def improve(state: _State) -> _State:
-        trial = jax.tree.map(jnp.add, state.direction, solve(state.error))
-        error, size = jax.lax.cond(max_steps > 0, error_of, lambda _: (state.error, jnp.zeros_like(state.size)), trial)
-        direction = select((state.steps == 0) | (size < state.size), trial, state.direction)
-        improving = (size > 1) & (size < _STALL * state.size) & (state.steps < max_steps)
-        return _State(direction, error, size, state.steps + 1, improving)
+        # The first pass only measures, so that the product is compiled once.
+        zero = jax.tree.map(jnp.zeros_like, rhs)
+        change = jax.lax.cond(state.size < jnp.inf, solve, lambda _: zero, state.error)
+        trial = measured(jax.tree.map(jnp.add, state.direction, change), state.steps_left - 1)
+        worthwhile = (trial.size > 1) & (trial.size < _STALL * state.size)
+        direction = select(trial.size < state.size, trial.direction, state.direction)
+        return _State(direction, trial.error, trial.size, jnp.where(worthwhile, trial.steps_left, 0))
 
-    zero = jax.tree.map(jnp.zeros_like, rhs)
-    start = _State(zero, rhs, jnp.asarray(jnp.inf, system.dtype), jnp.asarray(0), jnp.asarray(True))
-    return jax.lax.while_loop(lambda state: state.improving, improve, start).direction
+    start = _State(guess, rhs, jnp.asarray(jnp.inf, system.dtype), jnp.where(max_steps > 0, max_steps + 1, 0))
+    return jax.lax.while_loop(lambda state: state.steps_left > 0, improve, start).direction

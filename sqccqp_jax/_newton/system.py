@@ -229,6 +229,8 @@ class System(Layout):
     linear_cost: Vector
     limits: RowVector
     """The right-hand sides, and 0 in rows that are switched off."""
+    slack_count: Scalar
+    """ν, the number of inequalities."""
 
     @classmethod
     def of(cls, layout: Layout, units: Units, valid: Bool[Array, ""]) -> "System":
@@ -240,7 +242,10 @@ class System(Layout):
         barrier = finite & ~layout.join_rows(zip(stated, fixed, fixed, strict=True))
         linear_cost = layout.join(stage.weight * stage.q for stage in stages)
         limits = jnp.where(equality | barrier, limits, 0)
-        return cls(stages, layout.devices, jax.lax.stop_gradient(units), valid, equality, barrier, linear_cost, limits)
+        count = layout.sum_rows(barrier.astype(layout.dtype))
+        return cls(
+            stages, layout.devices, jax.lax.stop_gradient(units), valid, equality, barrier, linear_cost, limits, count
+        )
 
     @property
     def active(self) -> Bool[Array, "rows"]:
@@ -255,11 +260,6 @@ class System(Layout):
     def constant(self) -> Scalar:
         first, *rest = (jnp.sum(stage.weight[:, 0] * stage.constant) for stage in self.stages)
         return sum(map(self.devices.sum, rest), first)
-
-    @property
-    def slack_count(self) -> Scalar:
-        """ν, the number of inequalities."""
-        return self.sum_rows(self.barrier.astype(self.dtype))
 
     def with_cost_times(self, factor: Scalar) -> "System":
         stages = tuple(dataclasses.replace(stage, weight=factor * stage.weight) for stage in self.stages)
