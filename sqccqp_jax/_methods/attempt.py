@@ -33,7 +33,13 @@ class _State:
     """The iterations since the last sign of progress."""
     careful: Bool[Array, ""]
     """Whether to measure sizes and refine solves, which can be skipped while errors are large and steps go well."""
+    least_kappa: Scalar
     outcome: Outcome
+
+    @property
+    def diverging(self) -> Bool[Array, ""]:
+        """Whether the iterate may be a certificate. With τ divided out, κ falls to a solution and grows as τ → 0."""
+        return self.step.iterate.kappa > self.least_kappa
 
 
 def attempt(
@@ -68,14 +74,15 @@ def attempt(
             system, request, objective, errors, mu=mu, step=state.step.length, newton_steps=log.iterations >= 0
         )
 
-        # κ outgrows the gap only as τ vanishes, which is when the iterate may be a certificate.
         unproven = jnp.full(2, jnp.inf, system.dtype)
-        diverging = state.step.iterate.kappa > gap
+        diverging = state.diverging
         proofs, scales = jax.lax.cond(
             diverging, lambda: as_certificates(system, point, values, sizes), lambda: (unproven,) * 2
         )
         scores = jnp.append(jnp.where(probing, errors[0], errors.max()), proofs)
         scores = jnp.where(state.careful, scores, jnp.maximum(scores, jnp.maximum(2 * tol, 1e-4)))
+        if __import__("os").environ.get("DBG"):
+            jax.debug.print("{} k={} {} {}", log.iterations, state.step.iterate.kappa, scores, scales)
         records = jnp.fmin(scores, state.records)
         moving = (state.step.progress > 0.01) & (state.remaining > eps)
         idle = jnp.where((scores < 0.9 * state.records).any() | moving, 0, state.idle + 1)
@@ -108,8 +115,15 @@ def attempt(
         boost = jnp.where(step.length > 0, jnp.maximum(state.boost / 3, 1), 100 * state.boost)
         remaining = state.remaining * (1 - step.progress)
         late = jnp.minimum(remaining, judged.records[0]) < jnp.maximum(E("CARE", 1e11) * eps, 100 * tol)
-        careful = late | (step.length < 0.1) | (step.iterate.kappa > state.step.iterate.kappa) | ~bold
-        return dataclasses.replace(judged, step=step, remaining=remaining, boost=boost, careful=careful)
+        careful = late | (step.length < 0.1) | (step.iterate.kappa > state.least_kappa) | ~bold
+        return dataclasses.replace(
+            judged,
+            step=step,
+            remaining=remaining,
+            boost=boost,
+            careful=careful,
+            least_kappa=jnp.minimum(state.least_kappa, step.iterate.kappa),
+        )
 
     one = jnp.ones((), system.dtype)
     kappa = jnp.where(gap_of(start) > 0, gap_of(start) / count, system.units.product)
@@ -121,6 +135,7 @@ def attempt(
         jnp.full(3, jnp.inf, system.dtype),
         jnp.asarray(0),
         jnp.asarray(True),
+        kappa,
         outcome,
     )
     return jax.lax.while_loop(lambda state: state.outcome.status == RUNNING, iteration, state).outcome
