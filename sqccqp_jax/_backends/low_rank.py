@@ -185,9 +185,9 @@ class LowRankFactor:
 def _inverse_factor_ending_in(last: Sequence[int], matrices: Float[Array, "K m m"]) -> Float[Array, "K m m"]:
     """An R⁻¹ whose columns `last` are zero in all but its last rows, as those pivots are taken last."""
     if not last:
-        return inverse_factor(matrices)
+        return inverse_factor(matrices).mT
     order = np.array([*(row for row in range(matrices.shape[1]) if row not in last), *last])
-    return inverse_factor(matrices[:, order][:, :, order])[:, :, np.argsort(order)]
+    return inverse_factor(matrices[:, order][:, :, order])[:, np.argsort(order)].mT
 
 
 def _semidefinite_root(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:

@@ -87,7 +87,7 @@ class _Sweeps:
             effort = step * R.at(i) + _diagonal(on_control)
             pressure = later @ response
             curvature = effort + response.mT @ pressure
-            root = inverse_factor(jnp.where(_eye(grid.controls), (1 + rounding) * curvature, curvature))
+            root = inverse_factor(jnp.where(_eye(grid.controls), (1 + rounding) * curvature, curvature)).mT
             feedback = root.mT @ (root @ (pressure.mT @ transition))
             closed = transition - response @ feedback
             onward = feedback.mT @ (effort @ feedback) + closed.mT @ (later @ closed)

@@ -16,7 +16,7 @@ from jaxtyping import Array, Float
 from .._backends.cholesky import is_definite
 from .._backends.faults import convexity_margin
 from .._pytree import record
-from .._validate import _as_array
+from .._validate import as_array
 from ._problem import Constraint, Integral, Stage
 
 # The axes of each coefficient at one time in one scenario: n states and m controls.
@@ -97,11 +97,11 @@ def sample(first: Stage, second: Stage | None, probabilities: Any, steps: Any) -
         nodes = times[0] if name.startswith("first") or ".first." in name else times[1]
         try:
             at = nodes if _field(name) in _AT_NODES else (nodes[:-1] + nodes[1:]) / 2
-            return _Samples(jax.vmap(lambda t: _as_array(name, value(t)))(at))
+            return _Samples(jax.vmap(lambda t: as_array(name, value(t)))(at))
         except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
             raise TypeError(f"{name} cannot be traced: write it with jax.numpy, and jnp.where for branches") from error
 
-    probabilities = None if probabilities is None else _as_array("probabilities", probabilities)
+    probabilities = None if probabilities is None else as_array("probabilities", probabilities)
     return Sampled(_map_stages(evaluate, stages), tuple(times), probabilities)
 
 
@@ -151,7 +151,7 @@ def _checked_types(label: str, stage: Any) -> Stage:
 def _as_array_or_function(name: str, value: Any) -> Any:
     if callable(value) and _field(name) not in _AT_NODES + _AT_MIDPOINTS:
         raise TypeError(f"{name} must be an array: it cannot depend on time")
-    return value if callable(value) else _as_array(name, value)
+    return value if callable(value) else as_array(name, value)
 
 
 def _common_dtype(tree: Any) -> Any:

@@ -1,6 +1,7 @@
 """`solve`, for control problems."""
 
 import dataclasses
+from collections import OrderedDict
 from collections.abc import Callable
 from typing import Any
 
@@ -79,8 +80,13 @@ def _solve(problem: Sampled, options: Options, guess: tuple[Any, Any, Any] | Non
     return solve_stages(stages, _Paths(problem.times), options, guess)
 
 
+@jax.jit
+def _faults(problem: Sampled) -> OrderedDict[str, Bool[Array, "#K"]]:
+    return OrderedDict(faults(standardise(problem)))
+
+
 def _explain_invalid(problem: Sampled) -> str:
-    for cause, bad in faults(standardise(problem)):
+    for cause, bad in _faults(problem).items():
         if np.any(bad):
             return f"{cause} in scenario {np.argmax(bad)}" if len(bad) > 1 else cause
     return "`tol`, `smoothing` or a setting of the method is out of range, or the dynamics overflow within one step"
