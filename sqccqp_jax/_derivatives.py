@@ -36,10 +36,10 @@ def differentiable(
 ) -> tuple[Point, Scalar]:
     """Gives a point and its objective their derivatives in the data, which are zero unless `solved`."""
     # A failure may be full of NaN. Gates on both sides keep it out of forward and of reverse mode.
-    system, floor = _gate((_with_binding_sides(system, point), floor), solved)
+    system, floor = gate((_with_binding_sides(system, point), floor), solved)
     point = _root(system, floor, point)
     objective = _optimal_value(system, point, objective) if floor is None else _objective(system, point)
-    return _gate((point, objective), solved)
+    return gate((point, objective), solved)
 
 
 def _with_binding_sides(system: System, point: Point) -> System:
@@ -48,7 +48,7 @@ def _with_binding_sides(system: System, point: Point) -> System:
     return dataclasses.replace(system, limits=jnp.where(system.equality & (point.dual < 0), uppers, system.limits))
 
 
-def _gate(tree: T, is_open: Bool[Array, ""]) -> T:
+def gate(tree: T, is_open: Bool[Array, ""]) -> T:
     return jax.tree.map(lambda leaf: _gated(leaf, is_open) if jnp.issubdtype(leaf.dtype, jnp.inexact) else leaf, tree)
 
 

@@ -131,7 +131,7 @@ def _solve_layout(
         max_iter=options.method._iteration_limit(system) if options.max_iter is None else options.max_iter,
         report=options.report,
     )
-    outcome = _run(*jax.lax.stop_gradient((options.method, system, request)))
+    outcome = run_method(*jax.lax.stop_gradient((options.method, system, request)))
 
     status, last = outcome.status, outcome.point
     point, objective = differentiable(system, floor, last, outcome.value, status <= Status.INACCURATE)
@@ -172,7 +172,7 @@ def _solve_layout(
     return summary, list(by_stage)
 
 
-def _run(method: Method, system: System, request: Request) -> Outcome:
+def run_method(method: Method, system: System, request: Request) -> Outcome:
     """Runs the method, unless the data is invalid or a row demands at most −∞, which is its own certificate."""
     valid = system.valid & (request.tol > 0)
     if request.floor is not None:

@@ -100,7 +100,7 @@ def attempt(
         # A solve need only be exact beside the residual that it is to remove, and early on it always is.
         share = jnp.maximum(E("RT", 1e-2) * errors, tol / 10)
         of_stationarity, of_rows = yardsticks(system, values, sizes, tol)
-        stepper = Stepper(system, state.step.iterate, values, sizes, floor, state.boost)
+        stepper = Stepper(system, state.step.iterate, values, sizes, floor, state.boost, state.step.growth)
         return stepper.step((share[1] * of_stationarity, share[0] * of_rows), state.careful, bold)
 
     def iteration(state: _State) -> _State:
@@ -112,7 +112,7 @@ def attempt(
         step = jax.lax.cond(
             judged.outcome.status == RUNNING, lambda: advance(state, values, sizes, errors), lambda: state.step
         )
-        boost = jnp.where(step.length > 0, jnp.maximum(state.boost / 3, 1), 100 * state.boost)
+        boost = jnp.where(step.length > 0, jnp.maximum(state.boost / E("BD", 2), 1), E("BU", 30) * state.boost)
         remaining = state.remaining * (1 - step.progress)
         late = jnp.minimum(remaining, judged.records[0]) < jnp.maximum(E("CARE", 1e11) * eps, 100 * tol)
         careful = late | (step.length < 0.1) | (step.iterate.kappa > state.least_kappa) | ~bold
@@ -129,7 +129,7 @@ def attempt(
     kappa = jnp.where(gap_of(start) > 0, gap_of(start) / count, system.units.product)
     outcome = dataclasses.replace(before, status=jnp.asarray(RUNNING))
     state = _State(
-        Step(Iterate(start, kappa), jnp.nan * one, one),
+        Step(Iterate(start, kappa), jnp.nan * one, one, one),
         one,
         one,
         jnp.full(3, jnp.inf, system.dtype),
@@ -143,7 +143,7 @@ def attempt(
 
 def _verdict(scores: Float[Array, "3"], best: Scalar, tol: Scalar, stalled: Array, exhausted: Array) -> Int[Array, ""]:
     # A certificate's tolerance is not the user's: a loose `tol` must not make a feasible problem infeasible.
-    strict, last_resort = (1e-8, 1e-5) if jnp.finfo(scores.dtype).bits >= 64 else (1e-5, 1e-3)
+    strict, last_resort = (1e-7, 1e-5) if jnp.finfo(scores.dtype).bits >= 64 else (1e-5, 1e-3)
     proof = jnp.where(stalled, last_resort, strict)
     verdicts = {
         Status.SOLVED: scores[0] <= tol,

@@ -4,7 +4,7 @@ import dataclasses
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Int
+from jaxtyping import Array, Bool, Int
 
 from .._newton.sizes import Gauge
 from .._newton.system import System
@@ -28,18 +28,26 @@ class PrimalDual(Method):
         gauge = Gauge.of(system)
 
         def try_next(plan: _Plan) -> _Plan:
-            start = cold_start(system, request.floor)
+            relaxed = system.without(_receding(system, plan.outcome))
+            start = cold_start(relaxed, request.floor)
             if request.start is not None:
                 warm = warm_start(system, gauge, request.floor, request.start, start)
                 start = select(plan.next == _WARM, warm, start)
             latest = attempt(
-                system, gauge, request, start, plan.outcome, probing=plan.next == _PROBE, bold=plan.next < _CAUTIOUS
+                relaxed, gauge, request, start, plan.outcome, probing=plan.next == _PROBE, bold=plan.next < _CAUTIOUS
             )
             return plan.after(latest, request.max_iter)
 
         first = jnp.where(system.valid, _COLD if request.start is None else _WARM, _DONE)
         plan = _Plan(first, Outcome.blank(system, Log.empty(system, request)))
         return jax.lax.while_loop(lambda plan: plan.next != _DONE, try_next, plan).outcome
+
+
+def _receding(system: System, outcome: Outcome) -> Bool[Array, "rows"]:
+    """The rows that loosen along a ray. Going far enough meets them, so they have no say in feasibility."""
+    ray, units = outcome.point, system.units
+    length = system.max(system.magnitude(ray.v) / units.v)
+    return (outcome.status == Status.UNBOUNDED) & (ray.slack - system.limits > 1e-3 * length * units.rows)
 
 
 @record

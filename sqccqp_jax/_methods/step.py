@@ -43,6 +43,7 @@ class Step:
     """α, which is 0 if the step failed."""
     progress: Scalar
     """The share by which the residuals of the homogeneous model fell."""
+    growth: Scalar
 
 
 @record
@@ -72,7 +73,14 @@ class Stepper:
     """Everything that is fixed while one iterate's directions are sought."""
 
     def __init__(
-        self, system: System, iterate: Iterate, values: Evaluation, sizes: Sizes, floor: RowVector | None, boost: Scalar
+        self,
+        system: System,
+        iterate: Iterate,
+        values: Evaluation,
+        sizes: Sizes,
+        floor: RowVector | None,
+        boost: Scalar,
+        growth: Scalar,
     ) -> None:
         self.system, self.point, self.kappa, self.values, self.floor = (
             system,
@@ -81,7 +89,10 @@ class Stepper:
             values,
             floor,
         )
-        self.solve = functools.partial(Newton.at(system, self.point, values.bends, sizes, boost).solve, system)
+        self.growth = jnp.where(growth > E("GT", 1.2), growth, 1) ** E("GP", 1)
+        self.solve = functools.partial(
+            Newton.at(system, self.point, values.bends, sizes, boost, self.growth).solve, system
+        )
         self.over_dual = over_dual(system, self.point)
         self.excess = complementarity(system, self.point, floor)
         self.total = system.sum_rows(jnp.abs(self.excess)) + self.kappa
@@ -91,13 +102,14 @@ class Stepper:
 
         self.tau_rhs = (-values.dual_residual, 2 * self.scaling * self.over_dual - values.primal_residual)
         self.per_tau = self.solve(self.tau_rhs)
-        self.resistance = jnp.maximum(self.total - self._response(self.per_tau), self.kappa)
+        # In exact arithmetic this is at least κ. If it is not, the factorisation has failed.
+        self.resistance = self.total - self._response(self.per_tau)
 
     def step(self, allowed_error: Pair, careful: Bool[Array, ""], bold: Bool[Array, ""]) -> Step:
         """Predicts, corrects and moves. If `careful` the last solve is refined, and if `bold` the step overshoots."""
         predictor = _Goal(jnp.ones_like(self.kappa), (0, 0), -self.excess, -self.kappa)
         goal = self._corrected(self._direction(predictor))
-        exact = functools.partial(multiply, self.system, self.point, self.values.bends)
+        exact = functools.partial(multiply, self.system, self.point, self.values.bends, growth=self.growth)
         steps = jnp.where(careful, _REFINEMENTS, 0)
         direction = self._direction(
             goal, functools.partial(refine, self.system, self.solve, exact, allowed_error, steps)
@@ -108,7 +120,21 @@ class Stepper:
         # Gondzio's correctors do without their solves, and leaves a residual only in those rows.
         beyond = jnp.minimum(jnp.minimum(E("OV", 2) * length, (1 + length) / 2), 0.99 * direction.scale_reach)
         length = jnp.where(bold, jnp.maximum(length, beyond), length)
+        if any(stage.Q is not None for stage in self.system.stages):
+            length = jnp.minimum(length, (1 - 1 / (E("GC", 2) * self.growth)) / jnp.maximum(-direction.tau, 1e-3))
+        if __import__("os").environ.get("DBG"):
+            jax.debug.print(
+                "    t={} res={} tot={} dv={} dl={} reach={} v={}",
+                direction.tau,
+                self.resistance,
+                self.total,
+                abs(direction.change.point.v).max(),
+                abs(direction.change.point.dual).max(),
+                direction.reach,
+                abs(self.point.v).max(),
+            )
         sound = jnp.isfinite(direction.tau + direction.reach + self.system.sum(direction.change.point.v))
+        sound &= (self.resistance > E("RK", 0.1) * self.kappa) & (length > E("ML", 1e-5))
         length = jnp.where(sound, length, 0)
         stride = length / (1 + length * direction.tau)
         here = Iterate(self.point, self.kappa)
@@ -116,7 +142,12 @@ class Stepper:
             lambda value, change: jnp.where(sound, value + stride * change, value), here, direction.change
         )
         product = jnp.where(bold & sound, E("CP", 0.3) * (1 - length * goal.reduction) * self.mu, 0)
-        return Step(Iterate(self._put_back(moved.point, product), moved.kappa), length, length * goal.reduction)
+        return Step(
+            Iterate(self._put_back(moved.point, product), moved.kappa),
+            length,
+            length * goal.reduction,
+            1 / (1 + length * direction.tau),
+        )
 
     def _put_back(self, point: Point, product: Scalar) -> Point:
         """Keeps slacks and multipliers positive, and raises the one that fell more until s·λ reaches `product`."""
@@ -172,7 +203,10 @@ class Stepper:
         trust, row_trust = jnp.minimum(1, E("DM", 10) * length), length ** E("QP", 0.5)
         return _Goal(
             1 - centring,
-            (row_trust * system.dual_curvature(bends, change.dual), row_trust * rows),
+            (
+                jnp.where(self.growth > 1, E("GD", 0.0), 1) * row_trust * system.dual_curvature(bends, change.dual),
+                row_trust * rows,
+            ),
             jnp.where(system.barrier, centring * self.mu - self.excess - trust * products, 0),
             centring * self.mu - self.kappa - trust * kappa,
         )

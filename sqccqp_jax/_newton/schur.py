@@ -19,10 +19,10 @@ from .._knobs import E
 Pair = tuple[Vector, RowVector]
 
 
-def multiply(system: System, point: Point, bends: Bends, direction: Pair) -> Pair:
+def multiply(system: System, point: Point, bends: Bends, direction: Pair, growth: Any = 1.0) -> Pair:
     """The exact matrix times a direction, which is zero in rows that are switched off."""
     dv, ddual = direction
-    curved = system.cost_curvature(dv) + system.dual_curvature(system.bends(dv), point.dual)
+    curved = system.cost_curvature(dv) + growth * system.dual_curvature(system.bends(dv), point.dual)
     rows = system.jacobian(bends, dv) - _softness(system, point) * ddual
     return curved + system.adjoint(bends, ddual), jnp.where(system.active, rows, 0)
 
@@ -45,12 +45,14 @@ class Newton:
     factors: tuple[Factor, ...]
 
     @classmethod
-    def at(cls, system: System, point: Point, bends: Bends, sizes: Sizes, boost: Any = 1.0) -> "Newton":
+    def at(
+        cls, system: System, point: Point, bends: Bends, sizes: Sizes, boost: Any = 1.0, growth: Any = 1.0
+    ) -> "Newton":
         """Factors the equations. `boost` multiplies the regularisation."""
         limits = jnp.finfo(system.dtype)
         # Regularising each equation by a share of its own terms is independent of units, and follows the iterates
         # when they diverge towards a certificate.
-        share = boost * (E("REG", 1e-10) if limits.bits >= 64 else E("REG32", 1e-5))
+        share = boost * (E("REG", 1e-9) if limits.bits >= 64 else E("REG32", 1e-5))
         stiffness = jnp.where(
             system.active, 1 / (_softness(system, point) + share * E("RD", 1.0) * sizes.rows / sizes.dual), 0
         )
@@ -62,7 +64,7 @@ class Newton:
         parts = system.split(proximal), system.split_rows(stiffness), system.split_rows(point.dual)
         for stage, bend, diagonal, stiff, dual in reversed(list(zip(system.stages, bends, *parts, strict=True))):
             softness = 1 / jnp.maximum(stiff.general, float(limits.max) ** -0.8)
-            quad_duals = stage.quadratic_part(dual.general)
+            quad_duals = growth * stage.quadratic_part(dual.general)
             equations = Equations(bend, quad_duals, diagonal + stiff.lower + stiff.upper, softness, rounding)
             factors.insert(0, stage.factor(equations, coupling))
             if stage.T is not None:

@@ -265,6 +265,14 @@ class System(Layout):
         stages = tuple(dataclasses.replace(stage, weight=factor * stage.weight) for stage in self.stages)
         return dataclasses.replace(self, stages=stages, linear_cost=factor * self.linear_cost)
 
+    def without(self, rows: Bool[Array, "rows"]) -> "System":
+        """With some inequalities switched off."""
+        barrier = self.barrier & ~rows
+        count = self.sum_rows(barrier.astype(self.dtype))
+        return dataclasses.replace(
+            self, barrier=barrier, limits=jnp.where(self.equality | barrier, self.limits, 0), slack_count=count
+        )
+
     def evaluate(self, point: Point) -> Evaluation:
         bends, curved = self.bends(point.v), self.cost_curvature(point.v)
         gradient, pull = self.linear_cost + curved, self.adjoint(bends, point.dual)
