@@ -1,8 +1,65 @@
 """Choosing between dense and sparse matrices."""
 
-from ._problem import Problem
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+
+from ._backends.build import build
+from ._backends.dense import dense_cost
+from ._problem import Problem, Stage
+from ._sparse import Sparse
+from ._validate import as_arrays, axes_of, fields, map_fields, standardise, varies
+
+# Below this many nanoseconds an iteration, the dense back end's shorter compile matters more than its speed.
+_NEGLIGIBLE = 3e6
+_FILLED = 0.4
 
 
 def sparsify(problem: Problem) -> Problem:
-    """Returns the same problem with its matrices in the form that solves faster."""
-    return problem
+    """Returns the same problem, with each stage's matrices as `Sparse` or as dense arrays, whichever solves faster.
+
+    It reads values to find the nonzeros of dense matrices, so call it once, outside any transform. A `Sparse` keeps
+    its pattern, zeros included, so problems of one pattern get one form and share a compiled program.
+    """
+    problem = as_arrays(problem)
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(problem)):
+        raise TypeError("sparsify reads the values of the data, so it must be called outside jit, vmap and grad")
+    stages = {name: stage for name in ("first", "second") if (stage := getattr(problem, name)) is not None}
+    jax.eval_shape(standardise, problem)
+    sparse = dataclasses.replace(problem, **{name: map_fields(_to_sparse, stage) for name, stage in stages.items()})
+    pays: list[bool] = []
+    jax.eval_shape(lambda data: pays.extend(map(_pays, (data.first, data.second), build(standardise(data)))), sparse)
+    chosen = {
+        name: getattr(sparse, name) if keep else map_fields(_to_dense, stage)
+        for (name, stage), keep in zip(stages.items(), pays, strict=True)
+    }
+    return dataclasses.replace(problem, **chosen)
+
+
+def _pays(sparse: Stage, built: Any) -> bool:
+    matrices = [(name, value) for name, value in fields(sparse) if isinstance(value, Sparse)]
+    stored = sum(value.values.shape[-1] for _, value in matrices)
+    room = sum(np.prod(value.shape[varies(name, value) :], dtype=float) for name, value in matrices)
+    dense = dense_cost(built)
+    return bool(dense * built.count > _NEGLIGIBLE and stored < _FILLED * room and built.cost() < dense)
+
+
+def _to_sparse(name: str, value: Any) -> Any:
+    rank = len(axes_of(name))
+    if rank < 2 or isinstance(value, Sparse):
+        return value
+    matrix = np.asarray(value)
+    indices = np.nonzero((matrix != 0).any(axis=0) if matrix.ndim > rank else matrix)
+    return Sparse(matrix[..., *indices], indices, matrix.shape[-rank:])
+
+
+def _to_dense(_: str, value: Any) -> Any:
+    if not isinstance(value, Sparse):
+        return value
+    # In NumPy, which keeps float64 whatever JAX's setting.
+    values = np.asarray(value.values)
+    matrix = np.zeros(value.shape, values.dtype)
+    np.add.at(matrix, (..., *value.indices), values)
+    return matrix

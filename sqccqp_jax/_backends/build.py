@@ -4,18 +4,21 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .. import _problem
 from .._newton.devices import Devices
 from .._newton.stage import Stage
 from .._newton.system import Layout, Units
-from .._sparse import Sparse
+from .._sparse import Pattern, Sparse
 from .._validate import fields, varies
 from .cost_matrix import CostMatrix
 from .dense import DenseStage
-from .dense_matrix import DenseForms, DenseMatrix, diagonal
+from .dense_matrix import DenseForms, DenseMatrix, diagonal, stack_rows
 from .faults import first_fault, is_valid
+from .sparse.matrix import Entries, SparseForms, SparseMatrix, diagonal_of
+from .sparse.stage import SparseStage
 from .units import estimate_units
 
 ROW_BLOCKS = ("eq", "ineq", "quad")
@@ -40,30 +43,42 @@ def explain_invalid(problem: _problem.Problem) -> str:
 
 def _stage(stage: _problem.Stage, weights: Float[Array, "K"], first_size: int | None) -> Stage:
     data = {name: value if varies(name, value) else _shared(value) for name, value in fields(stage)}
-    q = data["cost.q"]
-    n = q.shape[1]
-    blocks = [block for block in ROW_BLOCKS if f"{block}.b" in data and data[f"{block}.b"].shape[1]]
-    sizes = {block: data[f"{block}.b"].shape[1] for block in blocks}
+    sparse = any(isinstance(value, Sparse) for value in data.values())
+    q, n = data["cost.q"], data["cost.q"].shape[1]
+    sizes = {block: data[f"{block}.b"].shape[1] for block in ROW_BLOCKS if f"{block}.b" in data}
+    blocks = [block for block, size in sizes.items() if size]
 
-    def rows(field: str, columns: int) -> DenseMatrix:
-        parts = [data.get(f"{block}.{field}", jnp.zeros((1, sizes[block], columns), q.dtype)) for block in blocks]
-        return DenseMatrix.stack([_dense(part) for part in parts] or [jnp.zeros((1, 0, columns), q.dtype)])
+    def rows(field: str, columns: int) -> Any:
+        def nothing(height: int) -> Sparse:
+            return Sparse(jnp.zeros((1, 0), q.dtype), ((), ()), (height, columns))
+
+        parts = [data.get(f"{block}.{field}", nothing(sizes[block])) for block in blocks] or [nothing(0)]
+        if sparse:
+            return SparseMatrix.stack([Entries(*_entries(part)) for part in parts])
+        return DenseMatrix.stack(
+            [part if not isinstance(part, Sparse) else jnp.zeros(part.shape, q.dtype) for part in parts]
+        )
 
     added = data.get("cost.P_diag", jnp.zeros_like(q[:1]))
-    P = CostMatrix(None, added, added)
-    if "cost.P" in data:
-        matrix = _symmetric(_dense(data["cost.P"]))
+    P, Q = CostMatrix(None, added, added), data["quad.P"] if "quad" in blocks else None
+    if "cost.P" in data and sparse:
+        entries = _symmetric_entries(data["cost.P"])
+        P = CostMatrix(SparseMatrix((Entries.of(*entries),)), added, added + diagonal_of(*entries))
+    elif "cost.P" in data:
+        matrix = _symmetric(data["cost.P"])
         P = CostMatrix(DenseMatrix((matrix,)), added, added + diagonal(matrix))
-    linked = first_size is not None and any(f"{block}.T" in data for block in blocks)
-    return DenseStage(
+    if Q is not None:
+        Q = SparseForms(*_symmetric_entries(Q)) if sparse else DenseForms(_symmetric(Q))
+    linked = any(f"{block}.T" in data for block in blocks)
+    return (SparseStage if sparse else DenseStage)(
         weight=weights[:, None],
         q=q,
         constant=data["cost.constant"],
         P=P,
         A=rows("A", n),
-        Q=DenseForms(_symmetric(_dense(data["quad.P"]))) if "quad" in blocks else None,
-        T=rows("T", first_size) if linked else None,
-        b=DenseMatrix.stack([data[f"{block}.b"] for block in blocks] or [q[:1, :0]]).array,
+        Q=Q,
+        T=rows("T", first_size) if first_size is not None and linked else None,
+        b=stack_rows([data[f"{block}.b"] for block in blocks] or [q[:1, :0]]),
         lower=data.get("lower"),
         upper=data.get("upper"),
         equalities=sizes.get("eq", 0),
@@ -75,9 +90,22 @@ def _shared(value: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf[None], value)
 
 
-def _dense(matrix: Any) -> Array:
-    return matrix.todense() if isinstance(matrix, Sparse) else matrix
-
-
 def _symmetric(matrices: Array) -> Array:
     return (matrices + matrices.mT) / 2
+
+
+def _entries(matrix: Array | Sparse) -> tuple[Pattern, Float[Array, "#K nnz"]]:
+    """Any entry of a dense matrix might be nonzero."""
+    shape = matrix.shape[1:]
+    if isinstance(matrix, Sparse):
+        return Pattern(matrix.indices, shape), matrix.values
+    return Pattern(tuple(np.indices(shape).reshape(len(shape), -1)), shape), jax.lax.collapse(matrix, 1)
+
+
+def _symmetric_entries(matrix: Array | Sparse) -> tuple[Pattern, Float[Array, "#K nnz"]]:
+    pattern, values = _entries(matrix)
+    *lead, rows, columns = pattern.indices
+    both = np.concatenate([pattern.indices, (*lead, columns, rows)], axis=1)
+    keys, place = np.unique(np.ravel_multi_index(both, pattern.shape), return_inverse=True)
+    summed = jax.ops.segment_sum(jnp.tile(values.T / 2, (2, 1)), place, len(keys)).T
+    return Pattern(np.unravel_index(keys, pattern.shape), pattern.shape), summed

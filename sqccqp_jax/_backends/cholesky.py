@@ -15,11 +15,14 @@ from jaxtyping import Array, Bool, Float
 
 Matrices = Float[Array, "K n n"]
 
-_VECTORISED_SIZE, _VECTORISED_COUNT = int(__import__("os").environ.get("VS", 128)), 32
-"""Up to this size, and from this many matrices, a loop over rows for all of them at once beats LAPACK."""
 _TINY_SIZE = 8
-_CACHED_ENTRIES = int(__import__("os").environ.get("CE", 40_000))
-"""The entries in a batch that stays in a core's cache through that loop."""
+_THREADED_SIZE = 32
+"""From this size BLAS starts threads of its own, which then compete with XLA's."""
+_LARGE_SIZE = 200
+"""Beyond this size LAPACK's blocking wins all the same."""
+_MANY = 32
+_CACHED_ENTRIES = 40_000
+"""The entries in a batch that stays in a core's cache."""
 _SERIAL_WORK = 50_000
 """The sum of n³ over a batch that jaxlib leaves on the calling thread."""
 
@@ -52,7 +55,7 @@ def _as_one_batch(function: Callable[[Matrices], Array]) -> Callable[[Matrices],
 
 def _inverse_on_cpu(matrices: Matrices) -> Matrices:
     count, size, _ = matrices.shape
-    if count < _VECTORISED_COUNT or size > _VECTORISED_SIZE:
+    if size > _LARGE_SIZE or (count < _MANY and size < _THREADED_SIZE):
         return _serially(lambda batch: _inverse_by_library(batch).mT, matrices)
     inverse = _inverse_across_scenarios if size <= _TINY_SIZE else _inverse_by_rows
     return _in_batches(lambda batch: inverse(batch).mT, matrices, _CACHED_ENTRIES // size**2)

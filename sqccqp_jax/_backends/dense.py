@@ -4,7 +4,9 @@ Each scenario eliminates its variables and then its rows. When inequalities far 
 *folded* into H, which leaves only the equalities to eliminate last.
 """
 
-import jax
+import math
+from typing import Any
+
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
@@ -13,10 +15,9 @@ from .._newton.stage import Equations, GeneralRows, Stage, Variables
 from .._pytree import record, static
 from .cholesky import inverse_factor, is_definite
 from .cost_matrix import CostMatrix
-from .dense_matrix import DenseForms, DenseMatrix, matmul, matvec, rmatvec, rmatvec_sum, stack_rows
+from .coupling import Coupling
+from .dense_matrix import DenseForms, DenseMatrix, gram_sum, raised, matmul, matvec, rmatvec, rmatvec_sum, stack_rows
 from .faults import convexity_margin
-
-Coupling = Float[Array, "n1 n1"]
 
 
 @record
@@ -32,7 +33,8 @@ class DenseStage(Stage):
             jacobian += jnp.pad(equations.bend.array, ((0, 0), (self.linear_rows, 0), (0, 0)))
         link = None if self.T is None else self.T.array
         hessian = self._hessian(equations, coupling)
-        if self._folding_is_cheaper(diagonal=hessian.ndim == 2):
+        rows_last, folded = _elimination_costs(self, diagonal=hessian.ndim == 2)
+        if folded < rows_last:
             return _Folded.of(_as_matrix(hessian), jacobian, link, equations, self.equalities)
         return _RowsLast.of(hessian, jacobian, link, equations.softness, equations.rounding)
 
@@ -57,16 +59,25 @@ class DenseStage(Stage):
         diagonal = equations.diagonal + self.weight * self.P.added
         terms = [] if self.P.matrix is None else [self.weight[:, :, None] * self.P.matrix.array]
         terms += [] if self.Q is None else [self.Q.combine(equations.quad_duals)]
-        terms += [] if coupling is None else [coupling[None]]
+        terms += [] if coupling is None else [coupling.todense(self.size)[None]]
         return sum(terms, _as_matrix(diagonal)) if terms else diagonal
 
-    def _folding_is_cheaper(self, diagonal: bool) -> bool:
-        n, m, kept = self.q.shape[1], self.b.shape[1], self.equalities
 
-        def rows_last(rows: int, diagonal: bool) -> float:
-            return (0 if diagonal else n**3 + n * n * rows) + n * rows**2 + rows**3
+def _elimination_costs(stage: Stage, diagonal: bool) -> tuple[float, float]:
+    """Rough operation counts for eliminating all rows last, and for folding the inequalities first."""
+    n, m, kept = stage.size, stage.b.shape[1], stage.equalities
 
-        return m > n and n * n * (m - kept) + rows_last(kept, diagonal=False) < rows_last(m, diagonal)
+    def rows_last(rows: int, diagonal: bool) -> float:
+        return (0 if diagonal else n**3 + n * n * rows) + n * rows**2 + rows**3
+
+    return rows_last(m, diagonal), n * n * (m - kept) + rows_last(kept, diagonal=False) if m > n else math.inf
+
+
+def dense_cost(stage: Any) -> float:
+    """Rough nanoseconds that one scenario of a stage would take in an iteration on this back end."""
+    n, m = stage.size, stage.b.shape[1]
+    operations = min(_elimination_costs(stage, diagonal=stage.P.matrix is None and stage.Q is None))
+    return (0.2 if stage.count > 1 else 0.05) * operations + 2 * m * (n + m) + 2 * n * n * stage.quadratics
 
 
 def _trace(diagonals: Array) -> Array:
@@ -77,15 +88,6 @@ def _as_matrix(hessian: Array) -> Float[Array, "K n n"]:
     if hessian.ndim == 3:
         return hessian
     return jnp.where(jnp.eye(hessian.shape[1], dtype=bool)[None], hessian[:, :, None], 0)
-
-
-def _raised(matrices: Float[Array, "K n n"], rounding: Array) -> Float[Array, "K n n"]:
-    return jnp.where(jnp.eye(matrices.shape[1], dtype=bool)[None], (1 + rounding) * matrices, matrices)
-
-
-def _gram_sum(matrices: Float[Array, "K m n"]) -> Float[Array, "n n"]:
-    stacked = jax.lax.collapse(matrices, 0, 2)
-    return stacked.T @ stacked
 
 
 def _weighted_gram(matrix: Float[Array, "#K m n"], weights: Float[Array, "K n"]) -> Float[Array, "K m m"]:
@@ -117,18 +119,18 @@ class _RowsLast:
             columns = 1 / hessian
             normal = _weighted_gram(jacobian, columns)
         else:
-            columns = inverse_factor(_raised(hessian, rounding))
+            columns = inverse_factor(raised(hessian, rounding))
             jacobian = matmul(jacobian, columns)
             normal = matmul(jacobian, jacobian.mT)
-        rows = inverse_factor(_raised(normal + _as_matrix(softness), rounding))
+        rows = inverse_factor(raised(normal + _as_matrix(softness), rounding))
         shared = link is not None and len(link) < len(rows)
         return cls(columns, jacobian, rows, link if link is None or shared else matmul(rows.mT, link), shared)
 
     def coupling(self, devices: Devices) -> Coupling:
         assert self.link is not None
         if self.shared_link:
-            return devices.sum(self.link[0].T @ _gram_sum(self.rows.mT) @ self.link[0])
-        return devices.sum(_gram_sum(self.link))
+            return Coupling.whole(devices.sum(self.link[0].T @ gram_sum(self.rows.mT) @ self.link[0]))
+        return Coupling.whole(devices.sum(gram_sum(self.link)))
 
     def forward(self, a: Variables, c: GeneralRows) -> tuple[tuple[Array, Array], Array | None]:
         a = self.columns * a if self.columns.ndim == 2 else rmatvec(self.columns, a)
@@ -176,7 +178,7 @@ class _Folded:
         dv = rest.columns @ (a - rest.jacobian.mT @ ddual)
         strain = jnp.sqrt(stiffness) * (matmul(self.folded, dv) + self.link[:, kept:])
         energy = jnp.einsum("kni,knj->ij", dv, self.hessian @ dv)
-        return devices.sum(energy + _gram_sum(strain) + _gram_sum(jnp.sqrt(soft) * ddual))
+        return Coupling.whole(devices.sum(energy + gram_sum(strain) + gram_sum(jnp.sqrt(soft) * ddual)))
 
     def forward(self, a: Variables, c: GeneralRows) -> tuple[tuple[Array, Array], Array | None]:
         dv, ddual = self._solve(a, c)

@@ -64,6 +64,17 @@ def diagonal(matrices: Float[Array, "*batch n n"]) -> Float[Array, "*batch n"]:
     return jax.lax.slice_in_dim(matrices.reshape(*batch, n * n), 0, n * n, n + 1, axis=-1)
 
 
+def raised(matrices: Float[Array, "K n n"], rounding: Array) -> Float[Array, "K n n"]:
+    """With each diagonal entry raised by a share of itself."""
+    return jnp.where(jnp.eye(matrices.shape[1], dtype=bool)[None], (1 + rounding) * matrices, matrices)
+
+
+def gram_sum(matrices: Float[Array, "K m n"]) -> Float[Array, "n n"]:
+    """Σ A'A over scenarios."""
+    stacked = jax.lax.collapse(matrices, 0, 2)
+    return stacked.T @ stacked
+
+
 def stack_rows(blocks: Sequence[Array]) -> Array:
     """Concatenates along axis 1, giving shared blocks a scenario axis if any other has one."""
     count = max(len(block) for block in blocks)

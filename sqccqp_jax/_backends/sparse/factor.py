@@ -1,0 +1,124 @@
+"""Runs a plan: a sparse LDL' factorisation with a dense tail, and its solves, for all scenarios at once."""
+
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from ..._pytree import record, static
+from ..cholesky import inverse_factor, is_definite
+from ..dense_matrix import gram_sum, matmul, matvec, raised, rmatvec, rmatvec_sum
+from .matrix import add_at, take
+from .plan import Plan
+
+Slots = Float[Array, "slots K"]
+Nodes = Float[Array, "nodes K"]
+
+
+def eliminate(plan: Plan, terms: Sequence[Float[Array, "#K _"]], rounding: Array | float = 0.0) -> Slots:
+    """Sums the terms, which follow the graph's entries, and eliminates the sparse pivots."""
+    count = max(map(len, terms))
+    slots = jnp.zeros((plan.slots, count), terms[0].dtype).at[-2].set(1)
+    places = np.split(plan.assembly, np.cumsum([term.shape[1] for term in terms[:-1]], dtype=int))
+    for place, term in zip(places, terms, strict=True):
+        slots = add_at(slots, place, term.T)
+
+    def update(slots: Slots, chunk: Array) -> tuple[Slots, None]:
+        target, left, right, pivot, push = chunk
+        change = take(slots, left) * take(slots, right) / take(slots, pivot)
+        return add_at(slots, target, -(1 + rounding * push.astype(slots.dtype))[:, None] * change), None
+
+    return jax.lax.scan(update, slots, plan.update_chunks(count).swapaxes(0, 1))[0]
+
+
+def _tail(plan: Plan, slots: Slots) -> Float[Array, "K tail tail_and_border"]:
+    return jnp.moveaxis(take(slots, plan.tail_slots), -1, 0)
+
+
+def has_positive_pivots(plan: Plan, slots: Slots) -> Bool[Array, "K"]:
+    positive = (take(slots, plan.pivots) > 0).all(axis=0)
+    return positive & is_definite(_tail(plan, slots)) if len(plan.tail) else positive
+
+
+@record
+class Elimination:
+    """A factored matrix [N B; B' 0], where B is the border. Of the tail, N⁻¹ = X diag(signs) X'."""
+
+    plan: Plan = static()
+    multipliers: Float[Array, "chunks width K"]
+    """The entries of L."""
+    scales: Nodes
+    """The inverses of the sparse pivots, and 0 at other nodes."""
+    root: Float[Array, "K tail tail"]
+    """X."""
+    border: Float[Array, "K tail border"]
+    """X'B."""
+    schur: Float[Array, "border border"]
+    """−B'N⁻¹B, summed over scenarios."""
+
+    @classmethod
+    def of(cls, plan: Plan, slots: Slots, rounding: Array, held_block: Array | None = None) -> "Elimination":
+        """Completes `eliminate`. `held_block` is added among the graph's held variables."""
+        count, size, positive = slots.shape[1], len(plan.tail), int(np.sum(plan.tail < plan.graph.variables))
+        tail = _tail(plan, slots)
+        if held_block is not None:
+            held = np.searchsorted(plan.tail, plan.graph.held)
+            tail = tail.at[:, held[:, None], held[None]].add(held_block[None])
+        root = _signed_root(tail[:, :, :size], positive, rounding)
+        border = matmul(root.mT, tail[:, :, size:])
+        schur = _sparse_schur(plan, slots) + gram_sum(border[:, positive:]) - gram_sum(border[:, :positive])
+        scales = jnp.where(np.isin(np.arange(plan.nodes), plan.pivots)[:, None], 1 / slots[: plan.nodes], 0)
+        _, pivot, entry = plan.column_chunks(count)
+        return cls(plan, take(slots, entry) * take(scales, pivot), scales, root, border, schur)
+
+    def forward(self, rhs: Float[Array, "K inner"]) -> tuple[tuple[Nodes, Array], Float[Array, "1 border"]]:
+        """Returns work for `backward`, and B'N⁻¹rhs summed over scenarios."""
+        plan, inner = self.plan, rhs.shape[1]
+        nodes = self._sweep(jnp.pad(rhs.T, ((0, plan.border), (0, 0))), backwards=False)
+        tail = self._signs() * rmatvec(self.root, take(nodes, plan.tail).T)
+        return (nodes, tail), rmatvec_sum(self.border, tail) - nodes[inner:].sum(axis=1)[None]
+
+    def backward(self, work: tuple[Nodes, Array], at_border: Float[Array, "1 border"]) -> Float[Array, "K inner"]:
+        """Returns N⁻¹(rhs − B · at_border)."""
+        (nodes, tail), plan = work, self.plan
+        inner = plan.nodes - plan.border
+        tail = matvec(self.root, tail - self._signs() * matvec(self.border, at_border))
+        nodes = add_at(nodes * self.scales + jnp.pad(at_border.T, ((inner, 0), (0, 0))), plan.tail, tail.T)
+        return self._sweep(nodes, backwards=True)[:inner].T
+
+    def _signs(self) -> Float[Array, "1 tail"]:
+        return jnp.asarray(np.where(self.plan.tail < self.plan.graph.variables, 1, -1)[None], self.root.dtype)
+
+    def _sweep(self, nodes: Nodes, backwards: bool) -> Nodes:
+        """Solves with L, or with L'."""
+
+        def substitute(nodes: Nodes, chunk: tuple[Array, Array, Array]) -> tuple[Nodes, None]:
+            to, source, multipliers = chunk
+            return add_at(nodes, to, -multipliers * take(nodes, source)), None
+
+        node, pivot, _ = self.plan.column_chunks(nodes.shape[1])
+        ends = (pivot, node) if backwards else (node, pivot)
+        return jax.lax.scan(substitute, nodes, (*ends, self.multipliers), reverse=backwards)[0]
+
+
+def _signed_root(matrix: Float[Array, "K n n"], positive: int, rounding: Array) -> Float[Array, "K n n"]:
+    """X such that X diag(signs) X' inverts [H J'; J −W], where H has size `positive`."""
+    first = inverse_factor(raised(matrix[:, :positive, :positive], rounding))
+    jacobian = matrix[:, positive:, :positive] @ first
+    second = inverse_factor(raised(jacobian @ jacobian.mT - matrix[:, positive:, positive:], rounding))
+    return jnp.block([[first, -first @ (jacobian.mT @ second)], [jnp.zeros_like(jacobian), second]])
+
+
+def _sparse_schur(plan: Plan, slots: Slots) -> Float[Array, "border border"]:
+    def summed(chunk: Array) -> Array:
+        left, right, pivot = chunk
+        return (take(slots, left) * take(slots, right) / take(slots, pivot)) @ jnp.ones(slots.shape[1], slots.dtype)
+
+    table = plan.border_chunks(slots.shape[1])
+    upper = jnp.zeros(plan.border**2, slots.dtype)
+    if table.size:
+        upper = upper.at[table[0]].add(-jax.lax.map(summed, table[1:].swapaxes(0, 1)))
+    upper = upper.reshape(plan.border, plan.border)
+    return upper + jnp.triu(upper, 1).T

@@ -1,0 +1,136 @@
+"""Index lists that turn a sparse LDL' factorisation into gathers and scatter-adds.
+
+A *slot* holds one entry of the matrix, and then of its factor, for every scenario. The work of each round is cut into
+chunks of one size, so a single loop body runs any plan, and compile time does not grow with the number of rounds.
+"""
+
+import dataclasses
+import functools
+
+import numpy as np
+from jaxtyping import Int
+
+from .ordering import Graph, order
+
+Table = Int[np.ndarray, "fields chunks width"]
+
+_CHUNK_ENTRIES = 16_384
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Plan:
+    graph: Graph
+    slots: int
+    """The first slots hold the diagonal, node by node. The last three hold 0, 1 and what padding writes."""
+    assembly: Int[np.ndarray, "terms"]
+    """The slot of each of the graph's entries."""
+    updates: list[np.ndarray]
+    """Rounds of (target, left, right, pivot, push): target −= left · right / pivot.
+
+    `push` is the direction, 0 off the diagonal, in which to err so that the target keeps its sign.
+    """
+    columns: list[np.ndarray]
+    """Rounds of (node, pivot, entry): the entries of L D."""
+    border_updates: list[np.ndarray]
+    """(place in the border's own block, left, right, pivot), for one triangle. These are summed over scenarios."""
+    pivots: Int[np.ndarray, "pivots"]
+    tail: Int[np.ndarray, "tail"]
+    tail_slots: Int[np.ndarray, "tail tail_and_border"]
+
+    @property
+    def nodes(self) -> int:
+        return self.graph.entries.shape[0]
+
+    @property
+    def border(self) -> int:
+        return self.nodes - self.graph.variables - self.graph.rows
+
+    def update_chunks(self, count: int) -> Table:
+        return _chunks(self.updates, (self.slots - 1, *self._zero_over_one(2), 0), count)
+
+    def column_chunks(self, count: int) -> Table:
+        return _chunks(self.columns, (0, 0, self.slots - 3), count)
+
+    def border_chunks(self, count: int) -> Table:
+        return _chunks(self.border_updates, (0, *self._zero_over_one(2)), count)
+
+    def _zero_over_one(self, factors: int) -> tuple[int, ...]:
+        return (self.slots - 3,) * factors + (self.slots - 2,)
+
+    def cost(self) -> float:
+        """Rough nanoseconds for one scenario's factorisation and solves in an iteration."""
+        updates, columns, border = (
+            sum(r.shape[1] for r in rounds) for rounds in (self.updates, self.columns, self.border_updates)
+        )
+        tail = len(self.tail)
+        return (
+            2 * updates
+            + 10 * columns
+            + border
+            + 20 * self.nodes
+            + 0.3 * tail**3
+            + 0.15 * tail * self.border * (tail + self.border)
+        )
+
+
+def _chunks(rounds: list[np.ndarray], padding: tuple[int, ...], count: int) -> Table:
+    """Cuts each round into chunks small enough to stay in cache and to need little padding."""
+    sizes = np.array([part.shape[1] for part in rounds] or [0])
+    widths = [2**power for power in range(13) if power < 3 or 2**power * count <= _CHUNK_ENTRIES]
+    # A chunk's overhead is about that of 2,000 entries.
+    width = min(widths, key=lambda width: np.sum(-(-sizes // width)) * (width * count + 2000))
+    filler = np.array(padding)[:, None]
+    parts = [piece for part in rounds for piece in (part, filler.repeat(-part.shape[1] % width, axis=1))]
+    return np.concatenate([filler[:, :0], *parts], axis=1).astype(np.int32).reshape(len(padding), -1, width)
+
+
+@functools.lru_cache(maxsize=32)
+def plan_for(graph: Graph) -> Plan:
+    ordering, nodes, inner = order(graph), graph.entries.shape[0], graph.variables + graph.rows
+
+    def key(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        """Sorts the diagonal first."""
+        low, high = np.minimum(first, second), np.maximum(first, second)
+        return np.where(low == high, low, (low + 1) * nodes + high)
+
+    columns = [_column_entries(pivots) for pivots in ordering.rounds]
+    tail = ordering.tail
+    tail_keys = key(tail[:, None], np.r_[tail, inner:nodes][None])
+    keys = np.unique(np.concatenate([np.arange(nodes), tail_keys.ravel(), *(key(*entries) for entries in columns)]))
+
+    def slot(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        return np.searchsorted(keys, key(first, second))
+
+    updates, border_updates = [], [np.zeros((4, 0), np.int64)]
+    for pivots in ordering.rounds:
+        low, high, pivot = _pairs(pivots)
+        factors = np.array([slot(low, pivot), slot(high, pivot), pivot])
+        push = np.where((low < graph.variables) == (pivot < graph.variables), -1, 1) * (low == high)
+        updates.append(np.vstack([slot(low, high), factors, push])[:, low < inner])
+        border_updates.append(np.vstack([(low - inner) * (nodes - inner) + high - inner, factors])[:, low >= inner])
+
+    return Plan(
+        graph=graph,
+        slots=len(keys) + 3,
+        assembly=slot(*graph.entries.indices),
+        updates=updates,
+        columns=[np.array([node, pivot, slot(node, pivot)]) for node, pivot in columns],
+        border_updates=[np.concatenate(border_updates, axis=1)],
+        pivots=np.setdiff1d(np.arange(inner), tail),
+        tail=tail,
+        tail_slots=np.searchsorted(keys, tail_keys),
+    )
+
+
+def _column_entries(pivots: list[tuple[int, np.ndarray]]) -> tuple[np.ndarray, np.ndarray]:
+    nodes, touched = zip(*pivots, strict=True)
+    return np.concatenate(touched), np.repeat(nodes, [len(column) for column in touched])
+
+
+def _pairs(pivots: list[tuple[int, np.ndarray]]) -> np.ndarray:
+    """(low, high, pivot) for each pair of nodes that a pivot touches."""
+    triangle = functools.cache(lambda size: np.array(np.triu_indices(size)))
+    pairs = [touched[triangle(len(touched))] for _, touched in pivots]
+    return np.vstack(
+        [np.concatenate(pairs, axis=1), np.repeat([node for node, _ in pivots], [part.shape[1] for part in pairs])]
+    )
