@@ -1,0 +1,91 @@
+"""The outer loop of Algorithm 1: come within β of the central path, then lower μ."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Int
+
+from ..._newton.sizes import Gauge
+from ..._newton.system import Point, RowVector, Scalar, System
+from ..._pytree import record, select
+from ..._solution import Status
+from ..method import RUNNING, Outcome, Request
+from ..termination import measure
+from .newton import Descender
+
+_PATIENCE = 6
+"""The iterations without progress after which the loop gives up."""
+_STEPS_FOR_ONE_MU = 500
+"""The limit on Newton steps in one iteration, unless `max_iter` is larger."""
+
+
+@record
+class Settings:
+    gamma: Scalar
+    beta: Scalar
+    theta: Scalar
+    mu0: Scalar
+
+    def in_range(self) -> Bool[Array, ""]:
+        positive = jnp.stack([self.gamma, self.beta, self.theta, self.mu0]).min() > 0
+        return positive & (self.gamma < 1) & (self.beta < 1) & (self.theta <= 1) & jnp.isfinite(self.mu0)
+
+
+def targets(system: System, request: Request, mu: Scalar) -> RowVector:
+    """The barrier's weight in each row. It is μ, but stops at the row's floor when the solve is smoothed."""
+    return jnp.maximum(mu, jnp.zeros_like(system.limits) if request.floor is None else request.floor)
+
+
+@record
+class _State:
+    point: Point
+    mu: Scalar
+    idle: Int[Array, ""]
+    """The iterations since the last sign of progress."""
+    outcome: Outcome
+
+
+def follow(system: System, gauge: Gauge, request: Request, settings: Settings, start: Outcome) -> Outcome:
+    """Follows the path from a strictly feasible point, unless `start` already has a verdict."""
+    tol, max_steps = request.tol, max(request.max_iter, _STEPS_FOR_ONE_MU)
+    last_mu = 0 if request.floor is None else -system.max(jnp.where(system.barrier, -request.floor, -jnp.inf))
+
+    def iteration(state: _State) -> _State:
+        mu, before = state.mu, state.outcome
+        started = before.log.iterations >= 0
+        descender = Descender(system, gauge, targets(system, request, mu), mu, tol, max_steps)
+        descent = descender.descend(state.point, settings.beta, settings.theta, started, before.status == RUNNING)
+        delta = descent.direction.proximity(mu)
+
+        # λ = μ/s is stationary only on the path itself. One more Newton step, already in hand, corrects it, and
+        # δ < 1 keeps that step's slacks and multipliers positive.
+        estimate = descent.point.moved(jnp.ones_like(mu), descent.direction.change)
+        inside = system.max(jnp.where(system.barrier, -jnp.minimum(estimate.slack, estimate.dual), 0)) <= 0
+        estimate = select(inside & jnp.isfinite(delta), estimate, descent.point)
+        values = system.evaluate(estimate)
+        errors = measure(system, estimate, values, gauge.sizes(system, estimate, values.bends), request.floor, tol)
+        objective = values.cost + system.constant
+        log = before.log.add(
+            system, request, objective, errors, mu=mu, step=descent.length, proximity=delta, newton_steps=descent.steps
+        )
+
+        # Once the gap is small enough, what remains is for Newton steps and not for a smaller μ.
+        next_mu = jnp.where(errors[2] <= tol, mu, jnp.maximum(settings.gamma * mu, jnp.minimum(mu, last_mu)))
+        better = ~(errors.max() >= before.errors.max())
+        idle = jnp.where(better | ((next_mu < mu) & (errors[2] >= errors.max())), 0, state.idle + 1)
+        kept = select(better, (estimate, objective, errors), (before.point, before.value, before.errors))
+        status = _verdict(
+            kept[2].max(),
+            tol,
+            stalled=(idle >= _PATIENCE) | ~jnp.isfinite(delta),
+            exhausted=(log.iterations >= request.max_iter) | (descent.steps >= max_steps),
+        )
+        return _State(descent.point, next_mu, idle, Outcome(*kept, status, log))
+
+    state = _State(start.point, settings.mu0, jnp.asarray(0), start)
+    return jax.lax.while_loop(lambda state: state.outcome.status == RUNNING, iteration, state).outcome
+
+
+def _verdict(best: Scalar, tol: Scalar, stalled: Array, exhausted: Array) -> Int[Array, ""]:
+    failure = jnp.where(best <= jnp.sqrt(tol), Status.INACCURATE, Status.NUMERICAL_ERROR)
+    unsolved = jnp.where(stalled, failure, jnp.where(exhausted, Status.MAX_ITERATIONS, RUNNING))
+    return jnp.where(best <= tol, Status.SOLVED, unsolved)

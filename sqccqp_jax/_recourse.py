@@ -1,0 +1,274 @@
+"""The smoothed recourse function ρ(x, μ) and the barrier objective η(x, μ), with their analytic derivatives."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from ._backends.build import ROW_BLOCKS, build, calibrate
+from ._derivatives import differentiable, gate, solve_exactly
+from ._driver import name_duals, run_method
+from ._methods.method import Outcome, Request
+from ._methods.path_following.equations import Direction, lacks_interior, lacks_minimum, placed_at, right_side
+from ._methods.primal_dual import PrimalDual
+from ._methods.termination import default_tolerance
+from ._newton.devices import Devices
+from ._newton.schur import multiply
+from ._newton.stage import INFINITE
+from ._newton.system import Layout, Point, Scalar, System
+from ._problem import Problem, Stage
+from ._pytree import record
+from ._solution import StageDuals, Status
+from ._sparse import Sparse
+from ._validate import as_arrays, scenario_axes, standardise, warn_of_truncation
+
+
+@record
+class Recourse:
+    """Each scenario's barrier subproblem at one x and μ, not weighted by its probability.
+
+    Where `status` is neither `SOLVED` nor `INACCURATE`, all but `value` is NaN and every derivative is zero.
+    """
+
+    value: Float[Array, "K"]
+    """ρ(x, μ), the least cost − μ Σ ln(slack). It is inf where `INFEASIBLE`, −inf where `UNBOUNDED`, else NaN."""
+    gradient: Float[Array, "K n1"]
+    """∇ρ = T†λ."""
+    hessian: Float[Array, "K n1 n1"]
+    """∇²ρ = T† L N L T."""
+    y: Float[Array, "K n2"]
+    """The minimiser."""
+    duals: StageDuals
+    """Its multipliers `eq`, `ineq`, `quad`, `lower` and `upper`. That of an inequality is μ over its slack."""
+    status: Int[Array, "K"]
+    """A `Status`. `INFEASIBLE` means that no y is strictly feasible, even if one is feasible."""
+
+
+@record
+class Barrier:
+    """The barrier objective at one x and μ, and Newton's step on it.
+
+    Where `status` is neither `SOLVED` nor `INACCURATE`, all but `value` is NaN and every derivative is zero.
+    """
+
+    value: Float[Array, ""]
+    """η(x, μ). It is inf if `INFEASIBLE`, −inf if `UNBOUNDED`, and NaN after any other failure."""
+    gradient: Float[Array, "n1"]
+    """∇η, not projected on the first stage's equalities."""
+    hessian: Float[Array, "n1 n1"]
+    """∇²η."""
+    direction: Float[Array, "n1"]
+    """Δx, the minimiser of η's quadratic model among the steps for which x + Δx meets those equalities."""
+    proximity: Float[Array, ""]
+    """δ = √(Δx'∇²η Δx / μ), which is 0 on the central path."""
+    status: Int[Array, ""]
+    """A `Status`. `INFEASIBLE` means that x leaves no slack in some inequality, or no interior in some scenario."""
+
+
+def recourse(problem: Problem, x: Float[ArrayLike, "n1"], mu: ArrayLike) -> Recourse:
+    """Solves each scenario's barrier subproblem at `x`. It works under any JAX transform.
+
+    The results are differentiable to any order in `x`, `mu` and the data, so `problem.probabilities @ result.value`
+    can serve an outer method as a smooth, convex model of the expected recourse cost.
+
+    Args:
+        problem: A problem with a second stage. Of the first stage only the size is used.
+        x: The first-stage decision.
+        mu: The weight μ > 0 of the barrier on each inequality and each finite bound of a variable that is not fixed.
+
+    Returns:
+        The values, analytic derivatives and minimisers. A scenario that fails touches no other.
+
+    Raises:
+        ValueError: There is no second stage, or an argument has the wrong shape.
+    """
+    problem, x = _checked(problem, x, mu)
+    if problem.second is None:
+        raise ValueError("recourse needs a problem with a second stage")
+    return _recourse(problem, x, mu)
+
+
+def barrier(problem: Problem, x: Float[ArrayLike, "n1"], mu: ArrayLike) -> Barrier:
+    """Evaluates the function that `LongStep` and `ShortStep` minimise at each μ. It works under any JAX transform.
+
+    η(x, μ) is the least, over every y, of the objective less μ Σ ln(slack) over both stages. Probabilities weight
+    the costs but not the barriers, so scenario k adds π ρ(x, μ/π). The minimiser of η is within νμ of optimal, where
+    ν counts the slacks.
+
+    Args:
+        problem: The data.
+        x: The first-stage decision.
+        mu: The barrier parameter μ > 0.
+
+    Returns:
+        η with its analytic gradient and Hessian, the Newton direction and the proximity. All are differentiable.
+
+    Raises:
+        ValueError: An argument has the wrong shape.
+    """
+    return _barrier(*_checked(problem, x, mu), mu)
+
+
+def _checked(problem: Problem, x: Any, mu: Any) -> tuple[Problem, Any]:
+    problem, x = as_arrays(problem), x if isinstance(x, jax.Array | np.ndarray) else jnp.asarray(x)
+    warn_of_truncation((problem, x))
+    if np.ndim(mu) != 0:
+        raise ValueError(f"mu has shape {np.shape(mu)}, but should have shape ()")
+    if isinstance(mu, int | float) and not mu > 0:
+        raise ValueError(f"mu must be positive, got {mu}")
+    return problem, x
+
+
+def _standardised(problem: Problem, x: Any, mu: Any) -> tuple[Problem, Array, Scalar]:
+    problem = standardise(problem)
+    q = jnp.asarray(problem.first.cost.q)
+    if x.shape != q.shape:
+        raise ValueError(f"x has shape {x.shape}, but should have shape {q.shape}")
+    return problem, jnp.asarray(x, q.dtype), jnp.asarray(mu, q.dtype)
+
+
+@jax.jit
+@jax.default_matmul_precision("highest")
+def _recourse(problem: Problem, x: Array, mu: ArrayLike) -> Recourse:
+    problem, x, mu = _standardised(problem, x, mu)
+    return _each_scenario(problem, jnp.ones_like(jnp.asarray(problem.probabilities)), x, mu)
+
+
+def _each_scenario(problem: Problem, weights: Array, x: Array, mu: Scalar) -> Recourse:
+    assert problem.second is not None
+    return jax.vmap(_subproblem, (scenario_axes(problem.second), 0, None, None))(problem.second, weights, x, mu)
+
+
+def _subproblem(scenario: Stage, weight: Scalar, x: Float[Array, "n1"], mu: Scalar) -> Recourse:
+    """Solves (13) in one scenario, whose cost is multiplied by `weight`."""
+    link = _link(scenario, x)
+    blocks = {name: block for name in ROW_BLOCKS if (block := getattr(scenario, name)) is not None}
+    unlinked = dataclasses.replace(scenario, **{name: dataclasses.replace(b, T=None) for name, b in blocks.items()})
+    (stage,) = build(Problem(unlinked))
+
+    def system_at(link: Array, x: Array) -> System:
+        shift = (link @ x)[None]
+        b = jnp.where(jnp.abs(stage.b) < INFINITE, stage.b - shift, stage.b)
+        system = _system((dataclasses.replace(stage, b=b, weight=weight[None, None]),))
+        return dataclasses.replace(system, valid=system.valid & jnp.isfinite(shift.sum() + x.sum()) & (mu > 0))
+
+    outcome = _centre(*jax.lax.stop_gradient((system_at(link, x), mu)))
+    found = outcome.status <= Status.INACCURATE
+    link, x, mu = gate((link, x, mu), found)
+    system = gate(system_at(link, x), found)
+    point, _ = differentiable(system, jnp.full_like(system.limits, mu), outcome.point, outcome.value, found)
+
+    def dual_response(column: Float[Array, "m"]) -> Float[Array, "m"]:
+        # (17): dλ = L N L T dx. As the solution of the Newton equations it needs neither H nor N to be invertible.
+        zero = jnp.zeros_like(stage.q)
+        rhs = jnp.zeros_like(point.v), system.join_rows([(-column[None], zero, zero)])
+        return system.split_rows(solve_exactly(system, point, rhs)[1])[0].general[0]
+
+    (dual,) = system.split_rows(point.dual)
+    hessian = jax.vmap(dual_response)(link.T) @ link
+    duals = jax.tree.map(lambda leaf: leaf[0], name_duals(stage, dual))
+    results = _unless_failed((dual.general[0] @ link, (hessian + hessian.T) / 2, point.v, duals), outcome.status)
+    return Recourse(_value_given(_least_value(system, mu, point), outcome.status), *results, outcome.status)
+
+
+def _link(scenario: Stage, x: Array) -> Float[Array, "m n1"]:
+    """T, for all general rows in their order."""
+    blocks = [block for name in ROW_BLOCKS if (block := getattr(scenario, name)) is not None]
+    parts = [jnp.zeros((len(block.b), len(x)), x.dtype) if block.T is None else _dense(block.T) for block in blocks]
+    return jnp.concatenate([jnp.zeros((0, len(x)), x.dtype), *parts])
+
+
+def _dense(matrix: Any) -> Array:
+    return matrix.todense() if isinstance(matrix, Sparse) else matrix
+
+
+def _system(stages: tuple[Any, ...]) -> System:
+    layout = Layout(stages, Devices())
+    return System.of(layout, *calibrate(jax.lax.stop_gradient(layout)))
+
+
+def _centre(system: System, mu: Scalar) -> Outcome:
+    """Finds the point with s·λ = μ, or that there is none."""
+    # The Hessian inherits the point's error, so this asks for more digits than the status promises.
+    method, promised = PrimalDual(), default_tolerance(system.dtype)
+    asked = jnp.asarray(float(jnp.finfo(system.dtype).eps) ** 0.75, system.dtype)
+    request = Request(asked, jnp.full_like(system.limits, mu), None, method._iteration_limit(system))
+    outcome = run_method(method, system, request)
+
+    point, values, error = outcome.point, system.evaluate(outcome.point), outcome.errors.max()
+    status = jnp.where(error <= promised**0.5, Status.INACCURATE, jnp.maximum(outcome.status, Status.MAX_ITERATIONS))
+    status = jnp.where(error <= promised, Status.SOLVED, status)
+    feasible, stationary = outcome.errors[:2] <= promised**0.5
+    status = jnp.where(feasible & stationary & lacks_minimum(system, point, values, mu), Status.UNBOUNDED, status)
+    status = jnp.where(feasible & lacks_interior(system, point, values, mu), Status.INFEASIBLE, status)
+    status = jnp.where(outcome.status <= Status.NUMERICAL_ERROR, status, outcome.status)
+    return dataclasses.replace(outcome, status=status.astype(jnp.int32))
+
+
+def _lagrangian(system: System, mu: Scalar, point: Point) -> Scalar:
+    values = system.evaluate(point)
+    by_row = point.dual * values.primal_residual - mu * jnp.log(point.slack)
+    return values.cost + system.constant + system.sum_rows(by_row)
+
+
+@jax.custom_jvp
+def _least_value(system: System, mu: Scalar, point: Point) -> Scalar:
+    return _lagrangian(system, mu, point)
+
+
+@_least_value.defjvp
+def _least_value_jvp(primals: Any, tangents: Any) -> tuple[Scalar, Scalar]:
+    # The Lagrangian is stationary in the point, which leaves ∇ρ = T†λ and ∂ρ/∂μ = −Σ ln s, with no linear solve.
+    system, mu, point = primals
+    with jax.default_matmul_precision("highest"):
+        return _least_value(*primals), jax.jvp(lambda *data: _lagrangian(*data, point), (system, mu), tangents[:2])[1]
+
+
+def _value_given(value: Scalar, status: Int[Array, ""]) -> Scalar:
+    known = jnp.where(status == Status.INFEASIBLE, jnp.inf, jnp.where(status == Status.UNBOUNDED, -jnp.inf, jnp.nan))
+    return jnp.where(status <= Status.INACCURATE, value, known)
+
+
+def _unless_failed(results: Any, status: Int[Array, ""]) -> Any:
+    return jax.tree.map(lambda leaf: jnp.where(status <= Status.INACCURATE, leaf, jnp.nan), results)
+
+
+@jax.jit
+@jax.default_matmul_precision("highest")
+def _barrier(problem: Problem, x: Array, mu: ArrayLike) -> Barrier:
+    problem, x, mu = _standardised(problem, x, mu)
+    first, system = problem.first, _system(build(Problem(problem.first)))
+    zero, one = jnp.zeros_like(system.limits), jnp.ones_like(system.limits)
+    inside = (placed_at(system, Point(x, one, zero), x).slack > 0).all()
+    valid = system.valid & jnp.isfinite(x.sum() + mu) & (mu > 0)
+    statuses = jnp.where(valid, jnp.where(inside, Status.SOLVED, Status.INFEASIBLE), Status.INVALID_DATA)[None]
+    sums = jnp.zeros_like(mu), jnp.zeros_like(x), jnp.zeros((len(x), len(x)), x.dtype)
+    if problem.second is not None:
+        each = _each_scenario(problem, jnp.asarray(problem.probabilities), x, mu)
+        statuses = jnp.concatenate([statuses, each.status])
+        sums = each.value.sum(axis=0), each.gradient.sum(axis=0), each.hessian.sum(axis=0)
+    worst = statuses.max()
+    status = jnp.where((worst == Status.UNBOUNDED) & (statuses == Status.INFEASIBLE).any(), Status.INFEASIBLE, worst)
+    system, first, x, mu, sums = gate((system, first, x, mu, sums), status <= Status.INACCURATE)
+
+    # (22) and (23) are the first stage's own terms, with λ = μ/s, plus the sums over scenarios.
+    slack = placed_at(system, Point(x, one, zero), x).slack
+    point = Point(x, slack, jnp.where(system.barrier, mu / slack, 0))
+    values = system.evaluate(point)
+    values = dataclasses.replace(values, dual_residual=values.dual_residual + sums[1])
+    P = sums[2] if first.cost.P is None else sums[2] + _dense(first.cost.P)
+    curved = dataclasses.replace(first, cost=dataclasses.replace(first.cost, P=P))
+    model = dataclasses.replace(system, stages=build(Problem(curved)))
+
+    def hessian_times(dx: Float[Array, "n1"]) -> Float[Array, "n1"]:
+        return multiply(model, point, values.bends, (dx, point.dual / slack * model.jacobian(values.bends, dx)))[0]
+
+    target = jnp.full_like(slack, mu)
+    newton = Direction.of(model, point, target, solve_exactly(model, point, right_side(model, point, values, target)))
+    hessian = jax.vmap(hessian_times)(jnp.eye(len(x), dtype=x.dtype))
+    value = values.cost + system.constant - mu * jnp.log(slack).sum() + sums[0]
+    results = _unless_failed((values.dual_residual, hessian, newton.change.v, newton.proximity(mu)), status)
+    return Barrier(_value_given(value, status), *results, status.astype(jnp.int32))
