@@ -1,4 +1,4 @@
-"""What the paper's long-step algorithm costs beside the primal-dual method: `python -m bench.path_following [NAME...]`."""
+"""The cost of `LongStep` beside `PrimalDual`: `python -m bench.path_following [NAME...]`."""
 
 import functools
 import sys

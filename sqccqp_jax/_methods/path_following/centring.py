@@ -85,7 +85,7 @@ class _Held:
     def forward(self, a: Variables, c: GeneralRows) -> tuple[tuple[Variables, GeneralRows], None]:
         return (jnp.zeros_like(a), jnp.zeros_like(c)), None
 
-    def backward(self, work: tuple[Variables, GeneralRows], dx: None | Array) -> tuple[Variables, GeneralRows]:
+    def backward(self, work: tuple[Variables, GeneralRows], dx: Array | None) -> tuple[Variables, GeneralRows]:
         return work
 
 

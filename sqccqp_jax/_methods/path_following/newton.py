@@ -16,6 +16,8 @@ from .centring import centre_scenarios
 from .equations import Direction, right_side
 
 _REFINEMENTS = 4
+_SETBACKS = 4
+"""After this many, δ is taken to be rounding error."""
 _CENTRING, _LOOSEST_CENTRING = 0.1, 0.5
 """The error that may be left in the scenarios, as a share of the δ expected at their x, and at most."""
 _DECREASE, _MARGIN, _BACKTRACK = 0.4, 0.1, 0.85
@@ -29,6 +31,8 @@ class Descent:
     point: Point
     direction: Direction
     steps: Int[Array, ""]
+    setbacks: Int[Array, ""]
+    """The steps that failed to lower δ from below 1, where Newton's method should converge quickly."""
     length: Scalar
     """Of the last step."""
     boost: Scalar
@@ -62,14 +66,14 @@ class Descender:
 
             steps, delta = state.steps + stepping, direction.proximity(self.mu)
             boost = jnp.where(jnp.isfinite(delta), state.boost, 100 * state.boost)
-            # In exact arithmetic any step from δ < 1/3 lowers δ.
-            settled = (steps >= at_least) & ((delta <= beta) | ((before < 1 / 3) & (delta >= before)))
+            setbacks = state.setbacks + ((before < 1) & (delta >= before))
+            settled = (steps >= at_least) & ((delta <= beta) | (setbacks >= _SETBACKS))
             going = ~settled & (steps < self.max_steps) & (boost < 1e7)
-            return Descent(point, direction, steps, jnp.where(stepping, length, state.length), boost, going)
+            return Descent(point, direction, steps, setbacks, jnp.where(stepping, length, state.length), boost, going)
 
         unknown = jnp.full((), jnp.nan, self.system.dtype)
         nowhere = Direction(jax.tree.map(jnp.zeros_like, point), jnp.zeros_like(point.slack), unknown, unknown)
-        start = Descent(point, nowhere, jnp.asarray(0), unknown, jnp.ones_like(unknown), wanted)
+        start = Descent(point, nowhere, jnp.asarray(0), jnp.asarray(0), unknown, jnp.ones_like(unknown), wanted)
         return jax.lax.while_loop(lambda state: state.going, iterate, start)
 
     def _direction(self, point: Point, boost: Scalar) -> Direction:
