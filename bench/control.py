@@ -1,5 +1,6 @@
 """The Riccati back end on a mass-spring chain: `python -m bench.control [peers] [steps] [scenarios] [coupling]`."""
 
+import dataclasses
 import functools
 import sys
 
@@ -80,6 +81,33 @@ def transcribe(first, second, steps):
     )
 
 
+def with_a_cone_for_each_step(form):
+    """The same problem with a new variable for each integrand at each time, which keeps every cone small."""
+    pieces = [
+        (row, start + at, Q[at : at + size, at : at + size])
+        for row, (start, Q) in enumerate(form.Q)
+        for size in [CONTROLS if row <= len(form.Q) // 2 else STATES]
+        for at in range(0, len(Q), size)
+    ]
+    added, width = len(pieces), len(form.q)
+    sums = sp.csr_array((np.ones(added), ([row for row, _, _ in pieces], np.arange(added))))
+    # Each new variable is the integrand itself, not its product with the step, which would scale the cones badly.
+    step = form.Q[0][1][0, 0]
+    return dataclasses.replace(
+        form,
+        P=sp.block_diag([form.P, sp.csr_array((added, added))], "csr"),
+        q=np.zeros(width + added),
+        E=sp.hstack([form.E, sp.csr_array((len(form.e), added))], "csr"),
+        G=sp.hstack([form.C, step * sums], "csr"),
+        g=form.c,
+        Q=[(start, Q / step) for _, start, Q in pieces],
+        C=-sp.eye_array(added, width + added, k=width, format="csr"),
+        c=np.zeros(added),
+        lower=np.full(width + added, -np.inf),
+        upper=np.full(width + added, np.inf),
+    )
+
+
 @functools.cache
 def run(count, steps):
     return measure(functools.partial(control.solve, steps=steps), *chain(count), repeats=3)
@@ -98,16 +126,19 @@ def run_with_varying_coupling(count, steps):
 
 
 def peers():
-    ours, form = run(50, 200), transcribe(*chain(50), 200)
+    ours, whole = run(50, 200), transcribe(*chain(50), 200)
+    forms = {"one for each integral": whole, "one for each step": with_a_cone_for_each_step(whole)}
 
     def rows():
         found = ours.result
-        yield "sqccqp_jax", _status(found), f"{found.objective:.8f}", int(found.iterations), ours.warm, 1.0
-        for peer in (extensive.clarabel, extensive.qoco, extensive.moreau):
-            status, objective, iterations, seconds = peer(form)
-            yield peer.__name__, status, f"{objective:.8f}", iterations, seconds, seconds / ours.warm
+        yield "sqccqp_jax", "none", _status(found), f"{found.objective:.8f}", int(found.iterations), ours.warm, 1.0
+        for cones, form in forms.items():
+            # QOCO's time grows with the cube of a cone's size, which puts whole integrals out of its reach.
+            for peer in [extensive.clarabel, extensive.moreau] + [extensive.qoco] * (form is not whole):
+                status, objective, iterations, seconds = peer(form)
+                yield peer.__name__, cones, status, f"{objective:.8f}", iterations, seconds, seconds / ours.warm
 
-    print_table(["Solver", "Status", "Objective", "Iterations", "Time (s)", "Ratio"], rows())
+    print_table(["Solver", "Cones", "Status", "Objective", "Iterations", "Time (s)", "Ratio"], rows())
 
 
 def growth(runner, sizes):

@@ -9,11 +9,10 @@ where ₊ marks the next node. They are solved by ν = P (x + c) − g and u = L
     L L' = R + Γ'P₊Γ,      F = (L L')⁻¹Γ'P₊Φ,      C = Φ − ΓF,      P = Q + F'R F + C'P₊C,
     g = C'g₊ + a − F'b + P c,      z = L⁻¹(b + Γ'g₊).
 
-That form of P subtracts nothing, so it stays semidefinite however stiff the bounds become. Here time leads every
-array, and right-hand sides are its columns.
+That form of P subtracts nothing, so it stays semidefinite however stiff the bounds become. In the sweeps, time
+leads every array and vectors are rows.
 """
 
-import functools
 from collections.abc import Sequence
 
 import jax
@@ -21,6 +20,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from .._backends.cholesky import inverse_factor
+from .._backends.dense_matrix import rmatvec
 from .._backends.low_rank import Coupling, LowRankFactor, LowRankLink
 from .._newton.stage import Equations, GeneralRows, Stage, Variables
 from .._pytree import record
@@ -50,9 +50,9 @@ class RiccatiStage(Stage):
 
 @record
 class _Reduced:
-    g: Float[Array, "nodes K n r"]
-    z: Float[Array, "steps K m r"]
-    c: Float[Array, "nodes K n r"] | None
+    g: Float[Array, "K r nodes*n"]
+    z: Float[Array, "K r steps*m"]
+    c: Float[Array, "K r nodes*n"] | None
 
 
 @record
@@ -66,9 +66,9 @@ class _Sweeps:
     feedback: Float[Array, "steps K m n"]
     """F."""
     root: Float[Array, "steps K m m"]
-    """L⁻¹."""
-    reach: Float[Array, "steps K m n"]
-    """L⁻¹Γ'."""
+    """L⁻'."""
+    reach: Float[Array, "steps K n m"]
+    """ΓL⁻'."""
     grid: Grid
 
     @classmethod
@@ -80,60 +80,54 @@ class _Sweeps:
         on_states, on_controls = (part.swapaxes(0, 1) for part in grid.split(diagonal))
         Q, R, final = (_Blocks([(scale, getattr(w, name)) for scale, w in terms]) for name in ("Q", "R", "final"))
         dynamics = [matrices.swapaxes(0, 1) for matrices in (rows.transition, rows.response)]
+        dynamics.append(_transposed(dynamics[1]))
 
         def recede(later: Array, inputs: tuple[Array, Array, Array]) -> tuple[Array, tuple[Array, ...]]:
             i, on_state, on_control = inputs
-            transition, response = (_at(matrices, i) for matrices in dynamics)
+            transition, response, response_transposed = (_at(matrices, i) for matrices in dynamics)
             effort = step * R.at(i) + _diagonal(on_control)
-            pressure = later @ response
-            curvature = effort + response.mT @ pressure
-            root = inverse_factor(jnp.where(_eye(grid.controls), (1 + rounding) * curvature, curvature)).mT
-            feedback = root.mT @ (root @ (pressure.mT @ transition))
+            pressure = response_transposed @ later
+            curvature = effort + pressure @ response
+            root = inverse_factor(jnp.where(_eye(grid.controls), (1 + rounding) * curvature, curvature))
+            feedback = root @ (_transposed(root) @ (pressure @ transition))
             closed = transition - response @ feedback
-            onward = feedback.mT @ (effort @ feedback) + closed.mT @ (later @ closed)
+            onward = _transposed(feedback) @ (effort @ feedback) + _transposed(closed) @ (later @ closed)
             here = jnp.where(i == 0, step / 2, step) * Q.at(i) + _diagonal(on_state) + (onward + onward.mT) / 2
-            return here, (here, closed, feedback, root, root @ response.mT)
+            return here, (here, closed, feedback, root)
 
         last = step / 2 * Q.at(grid.steps) + final.at(0) + _diagonal(on_states[-1])
         inputs = jnp.arange(grid.steps), on_states[:-1], on_controls
-        cost_to_go, *gains = jax.lax.scan(recede, last, inputs, reverse=True)[1]
-        return cls(jnp.concatenate([cost_to_go, last[None]]), *gains, grid)  # type: ignore[call-arg]
+        cost_to_go, closed, feedback, root = jax.lax.scan(recede, last, inputs, reverse=True)[1]
+        reach = dynamics[1] @ root
+        return cls(jnp.concatenate([cost_to_go, last[None]]), closed, feedback, root, reach, grid)
 
     def reduce(self, a: Float[Array, "#K r variables"], c: Float[Array, "K r equalities"] | None) -> _Reduced:
-        nodes, count, n, _ = self.cost_to_go.shape
-        a, b = map(_time_first, self.grid.split(jnp.broadcast_to(a, (count, *a.shape[1:]))))
+        nodes, count = self.cost_to_go.shape[:2]
+        a, b = jnp.split(jnp.broadcast_to(a, (count, *a.shape[1:])), [self.grid.state_entries], axis=2)
+        a, b = _by_time(a, nodes), _by_time(b, nodes - 1)
         if c is not None:
-            c = _time_first(c.reshape(count, -1, nodes, n))
-            a += self.cost_to_go @ c
-        g = _recurrence(self.closed_loop, a[:-1] - _transposed_times(self.feedback, b), a[-1], backwards=True)
-        return _Reduced(g, self.root @ b + self.reach @ g[1:], c)
+            a += _by_time(c, nodes) @ self.cost_to_go
+        g = _recurrence(self.closed_loop, a[:-1] - b @ self.feedback, a[-1], backwards=True)
+        return _Reduced(_flat(g), _flat(b @ self.root + g[1:] @ self.reach), c)
 
     def products(self, columns: _Reduced, reduced: _Reduced) -> Float[Array, "K r s"]:
-        def total(left: Array, right: Array) -> Array:
-            if left.shape[1] == 1:
-                return jnp.einsum("tir,tis->rs", left[:, 0], right[:, 0])[None]
-            return _transposed_times(left, right).sum(axis=0)
-
-        energy = total(columns.z, reduced.z)
-        return energy if reduced.c is None else energy - total(columns.g, reduced.c)
+        energy = columns.z @ reduced.z.mT
+        return energy if reduced.c is None else energy - columns.g @ reduced.c.mT
 
     def expand(
         self, reduced: _Reduced, columns: _Reduced, weights: GeneralRows, shift: Float[Array, "1 n"] | None
     ) -> tuple[Variables, GeneralRows]:
-        c = reduced.c
-        assert c is not None
-        g, z = (
-            own - (others * weights[None, :, None]).sum(axis=3, keepdims=True)
-            for own, others in ((reduced.g, columns.g), (reduced.z, columns.z))
-        )
-        start = -c[0] if shift is None else shift[:, :, None] - c[0]
-        x = _recurrence(self.closed_loop, _transposed_times(self.reach, z) - c[1:], start, backwards=False)
-        u = _transposed_times(self.root, z) - self.feedback @ x[:-1]
-        x, u, costates = (part[..., 0].swapaxes(0, 1) for part in (x, u, self.cost_to_go @ (x + c) - g))
-        return self.grid.join(x, u), jax.lax.collapse(costates, 1, 3)
+        assert reduced.c is not None
+        c = _by_time(reduced.c, self.grid.steps + 1)
+        z = _by_time(reduced.z - rmatvec(columns.z, weights)[:, None], self.grid.steps)
+        start = -c[0] if shift is None else shift[:, None] - c[0]
+        x = _recurrence(self.closed_loop, z @ self.reach.mT - c[1:], start, backwards=False)
+        u = z @ self.root.mT - x[:-1] @ self.feedback.mT
+        costates = (_flat((x + c) @ self.cost_to_go) - reduced.g)[:, 0] + rmatvec(columns.g, weights)
+        return jnp.concatenate([_flat(x), _flat(u)], axis=2)[:, 0], costates
 
     def entry_force(self, reduced: _Reduced) -> Float[Array, "K r n"]:
-        return reduced.g[0].mT
+        return reduced.g[:, :, : self.grid.states]
 
     def entry_stiffness(self) -> Float[Array, "K n n"]:
         return self.cost_to_go[0]
@@ -165,18 +159,25 @@ def _diagonal(entries: Float[Array, "K n"]) -> Float[Array, "K n n"]:
     return jnp.where(_eye(entries.shape[1]), entries[:, None], 0)
 
 
-def _time_first(values: Float[Array, "K r times n"]) -> Float[Array, "times K n r"]:
-    return values.transpose(2, 0, 3, 1)
+def _transposed(matrices: Array) -> Array:
+    """A copy, since XLA's products of many small matrices are several times slower if they transpose as they go."""
+    return jax.lax.optimization_barrier(matrices.mT)
 
 
-_transposed_times = functools.partial(jnp.einsum, "...ji,...jr->...ir")
+def _by_time(flat: Float[Array, "K r times*n"], times: int) -> Float[Array, "times K r n"]:
+    return flat.reshape(*flat.shape[:2], times, flat.shape[2] // times).transpose(2, 0, 1, 3)
+
+
+def _flat(values: Float[Array, "times K r n"]) -> Float[Array, "K r times*n"]:
+    times, count, sides, size = values.shape
+    return values.transpose(1, 2, 0, 3).reshape(count, sides, times * size)
 
 
 def _recurrence(matrices: Array, terms: Array, start: Array, backwards: bool) -> Array:
     """The values at all nodes of x₊ = C x + term, or backwards of g = C'g₊ + term."""
 
     def step(value: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
-        value = (_transposed_times if backwards else jnp.matmul)(inputs[0], value) + inputs[1]
+        value = value @ (inputs[0] if backwards else inputs[0].mT) + inputs[1]
         return value, value
 
     values = jax.lax.scan(step, start, (matrices, terms), reverse=backwards)[1]

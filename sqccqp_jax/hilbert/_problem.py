@@ -55,7 +55,7 @@ class Constraint:
     Attributes:
         own: A function of the stage's own variable.
         bound: A scalar, or in the second stage one for each scenario. From 1e20 it is infinite.
-        first: In the second stage only, a vector of the first stage's space, whose arrays may lead with a scenario axis.
+        first: In the second stage only, a vector of the first stage's space, which may vary by scenario like `q`.
     """
 
     own: Quadratic

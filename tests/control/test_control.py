@@ -47,9 +47,10 @@ def test_a_continuing_stage_starts_where_the_first_ends(solution):
     chex.assert_trees_all_close(solution.y.states[:, 0], solution.x.states[-1:] + everything()[1].initial, atol=1e-10)
 
 
-def test_a_warm_start_saves_iterations(solution):
+def test_a_warm_start_on_a_mesh_saves_iterations(solution):
+    mesh = jax.make_mesh((jax.device_count(),), ("scenarios",))
     cold = solve(everything(initial=1.02), tol=1e-10)
-    warm = solve(everything(initial=1.02), tol=1e-10, warm_start=solution)
+    warm = solve(everything(initial=1.02), tol=1e-10, warm_start=solution, mesh=mesh)
     assert warm.iterations < cold.iterations
     chex.assert_trees_all_close(warm.y, cold.y, atol=1e-6)
 

@@ -26,6 +26,14 @@ def test_agrees_with_the_dense_back_end(dense, method):
     )
 
 
+def test_a_warm_start_on_a_mesh_saves_iterations():
+    moved, mesh = numbers() | {"b1": np.array(0.52)}, jax.make_mesh((jax.device_count(),), ("scenarios",))
+    cold = solve(moved, tol=1e-11)
+    warm = solve(moved, tol=1e-11, warm_start=solve(numbers(), tol=1e-11), mesh=mesh)
+    assert warm.iterations < cold.iterations
+    chex.assert_trees_all_close((warm.x, warm.y), (cold.x, cold.y), atol=1e-7)
+
+
 def test_new_values_in_new_closures_do_not_recompile(caplog):
     solve(numbers(), tol=1e-12)
     with jax.log_compiles():
