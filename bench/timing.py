@@ -13,16 +13,18 @@ class Timing(NamedTuple):
     first: float
     """Seconds for the first call: tracing, compiling and one run."""
     warm: float
-    """The median seconds of later calls."""
+    """The median seconds of later calls, or of the first run if there are none."""
     memory_mb: float
     """What the compiled program holds at its peak: arguments, results and work space."""
     result: Any
+    compiling: float
 
 
 def measure(function, *arguments, repeats=5):
     arguments = jax.device_put(arguments)
     started = time.perf_counter()
     compiled = jax.jit(function).lower(*arguments).compile()
+    compiling = time.perf_counter() - started
     result = jax.block_until_ready(compiled(*arguments))
     first = time.perf_counter() - started
     times = []
@@ -33,7 +35,7 @@ def measure(function, *arguments, repeats=5):
         times.append(time.perf_counter() - started)
     memory = compiled.memory_analysis()
     size = memory.argument_size_in_bytes + memory.output_size_in_bytes + memory.temp_size_in_bytes
-    return Timing(first, statistics.median(times), size / 1e6, result)
+    return Timing(first, statistics.median(times or [first - compiling]), size / 1e6, result, compiling)
 
 
 def print_table(header, rows):

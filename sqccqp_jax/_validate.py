@@ -82,7 +82,10 @@ def as_array(name: str, value: Any) -> Any:
     if isinstance(value, Sparse):
         if len(axes_of(name.partition(".")[2] or "b")) < 2:
             raise ValueError(f"{name} must be dense: only matrices can be Sparse")
-        return value.with_values(as_array(name, value.values))
+        values, entries = as_array(name, value.values), len(value.indices[0])
+        if np.shape(values)[-1:] != (entries,):
+            raise ValueError(f"{name}.values has shape {np.shape(values)}, but its pattern has {entries} entries")
+        return value.with_values(values)
     if isinstance(value, int | float) and not isinstance(value, np.generic):
         return float(value)
     try:

@@ -33,7 +33,7 @@ def build(problem: _problem.Problem) -> tuple[Stage, ...]:
 
 def calibrate(layout: Layout) -> tuple[Units, Bool[Array, ""]]:
     v, general, cost = estimate_units(layout)
-    return Units.of(layout, v, general, cost), is_valid(layout, v)
+    return Units.of(layout, v, general, cost), jnp.isfinite(cost) & is_valid(layout, v)
 
 
 def explain_invalid(problem: _problem.Problem) -> str:

@@ -27,13 +27,25 @@ _SERIAL_WORK = 50_000
 """The sum of n³ over a batch that jaxlib leaves on the calling thread."""
 
 
-def inverse_factor(matrices: Matrices) -> Matrices:
-    """The upper triangular X such that X X' is the inverse. It holds NaN if the matrix is not positive definite."""
+def inverse_factor(matrices: Matrices, lower: bool = False) -> Matrices:
+    """The upper triangular X such that X X' is the inverse, or X' if `lower`. It holds NaN unless the matrix is definite.
+
+    XLA multiplies by a transposed batch at half the speed, so callers ask for the one that they multiply by.
+    """
     if matrices.shape[-1] <= 1:
         return jax.lax.rsqrt(matrices)
-    return jax.lax.platform_dependent(
-        matrices, cpu=_as_one_batch(_inverse_on_cpu), default=lambda batch: _inverse_by_library(batch).mT
-    )
+
+    def turned(inverse: Callable[[Matrices], Matrices]) -> Callable[[Matrices], Matrices]:
+        return inverse if lower else lambda batch: inverse(batch).mT
+
+    def on_cpu(matrices: Matrices) -> Matrices:
+        count, size, _ = matrices.shape
+        if size > _LARGE_SIZE or (count < _MANY and size < _THREADED_SIZE):
+            return _serially(turned(_inverse_by_library), matrices)
+        inverse = _inverse_across_scenarios if size <= _TINY_SIZE else _inverse_by_rows
+        return _in_batches(turned(inverse), matrices, _CACHED_ENTRIES // size**2)
+
+    return jax.lax.platform_dependent(matrices, cpu=_as_one_batch(on_cpu), default=turned(_inverse_by_library))
 
 
 def is_definite(matrices: Matrices) -> Bool[Array, "K"]:
@@ -51,14 +63,6 @@ def _as_one_batch(function: Callable[[Matrices], Array]) -> Callable[[Matrices],
         return result.reshape(*matrices.shape[:2], *result.shape[1:]), True
 
     return wrapped
-
-
-def _inverse_on_cpu(matrices: Matrices) -> Matrices:
-    count, size, _ = matrices.shape
-    if size > _LARGE_SIZE or (count < _MANY and size < _THREADED_SIZE):
-        return _serially(lambda batch: _inverse_by_library(batch).mT, matrices)
-    inverse = _inverse_across_scenarios if size <= _TINY_SIZE else _inverse_by_rows
-    return _in_batches(lambda batch: inverse(batch).mT, matrices, _CACHED_ENTRIES // size**2)
 
 
 def _serially(function: Callable[[Matrices], Array], matrices: Matrices) -> Array:

@@ -101,7 +101,7 @@ def _weighted_gram(matrix: Float[Array, "#K m n"], weights: Float[Array, "K n"])
 
 @record
 class _RowsLast:
-    """With H⁻¹ = X X' and (diag(softness) + J H⁻¹J')⁻¹ = Y Y', the coupling T'Y Y'T subtracts nothing."""
+    """With H⁻¹ = X X' and (diag(softness) + J H⁻¹J')⁻¹ = Y'Y, the coupling T'Y'Y T subtracts nothing."""
 
     columns: Array
     """X, or H⁻¹ as a vector if H is diagonal."""
@@ -110,7 +110,7 @@ class _RowsLast:
     rows: Float[Array, "K m m"]
     """Y."""
     link: Float[Array, "#K m n1"] | None
-    """Y'T, or T if that is shared."""
+    """Y T, or T if that is shared."""
     shared_link: bool = static()
 
     @classmethod
@@ -122,29 +122,29 @@ class _RowsLast:
             columns = inverse_factor(raised(hessian, rounding))
             jacobian = matmul(jacobian, columns)
             normal = matmul(jacobian, jacobian.mT)
-        rows = inverse_factor(raised(normal + _as_matrix(softness), rounding))
+        rows = inverse_factor(raised(normal + _as_matrix(softness), rounding), lower=True)
         shared = link is not None and len(link) < len(rows)
-        return cls(columns, jacobian, rows, link if link is None or shared else matmul(rows.mT, link), shared)
+        return cls(columns, jacobian, rows, link if link is None or shared else matmul(rows, link), shared)
 
     def coupling(self, devices: Devices) -> Coupling:
         assert self.link is not None
         if self.shared_link:
-            return Coupling.whole(devices.sum(self.link[0].T @ gram_sum(self.rows.mT) @ self.link[0]))
+            return Coupling.whole(devices.sum(self.link[0].T @ gram_sum(self.rows) @ self.link[0]))
         return Coupling.whole(devices.sum(gram_sum(self.link)))
 
     def forward(self, a: Variables, c: GeneralRows) -> tuple[tuple[Array, Array], Array | None]:
         a = self.columns * a if self.columns.ndim == 2 else rmatvec(self.columns, a)
-        c = rmatvec(self.rows, matvec(self.jacobian, a) - c)
+        c = matvec(self.rows, matvec(self.jacobian, a) - c)
         if self.link is None:
             return (a, c), None
-        return (a, c), rmatvec_sum(self.link, matvec(self.rows, c) if self.shared_link else c)
+        return (a, c), rmatvec_sum(self.link, rmatvec(self.rows, c) if self.shared_link else c)
 
     def backward(self, work: tuple[Array, Array], dx: Array | None) -> tuple[Variables, GeneralRows]:
         a, c = work
         if self.link is not None and dx is not None:
             push = matvec(self.link, dx)
-            c += rmatvec(self.rows, push) if self.shared_link else push
-        ddual = matvec(self.rows, c)
+            c += matvec(self.rows, push) if self.shared_link else push
+        ddual = rmatvec(self.rows, c)
         pull = rmatvec(self.jacobian, ddual)
         return a - self.columns * pull if self.columns.ndim == 2 else matvec(self.columns, a - pull), ddual
 
@@ -174,7 +174,7 @@ class _Folded:
         rest, kept = self.rest, self.rest.rows.shape[1]
         soft, stiffness = self.softness[:, :kept, None], 1 / self.softness[:, kept:, None]
         a = -rest.columns.mT @ matmul(self.folded.mT, stiffness * self.link[:, kept:])
-        ddual = rest.rows @ (rest.rows.mT @ (rest.jacobian @ a + self.link[:, :kept]))
+        ddual = rest.rows.mT @ (rest.rows @ (rest.jacobian @ a + self.link[:, :kept]))
         dv = rest.columns @ (a - rest.jacobian.mT @ ddual)
         strain = jnp.sqrt(stiffness) * (matmul(self.folded, dv) + self.link[:, kept:])
         energy = jnp.einsum("kni,knj->ij", dv, self.hessian @ dv)

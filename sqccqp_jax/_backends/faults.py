@@ -17,22 +17,18 @@ _MAY_BE_INFINITE = ("ineq.b", "quad.b", "lower", "upper")
 
 
 def is_valid(layout: Layout, units: Sequence[Array]) -> Bool[Array, ""]:
-    """Whether the data is finite and convex. It takes few kernels, and leaves the cause to `first_fault`."""
+    """Makes the checks that estimating the units does not. It takes few kernels, and leaves the cause to `first_fault`."""
     total = jnp.zeros((), layout.dtype)
     stage: Any
     for stage, unit in zip(layout.stages, units, strict=True):
-        # Any NaN or infinity survives a sum. One in a curvature fails its test of convexity.
-        for leaf in jax.tree.leaves((stage.q, stage.constant, stage.A, stage.T, stage.P.added)):
-            total += leaf.sum()
-        for limit in (stage.b, *stage.bounds()):
-            total += jnp.clip(limit, -1, 1).sum()
-        total += jnp.sqrt(stage.weight).sum()
+        # A scenario that only pads a mesh has infinite limits and no weight.
         flaws = [
             (jnp.abs(stage.b[:, : stage.equalities]) >= INFINITE) & (stage.weight > 0),
             ~stage.cost_is_convex(unit),
         ]
-        for flaw in flaws + ([] if stage.Q is None else [~stage.rows_are_convex(unit)]):
-            total += jnp.where(flaw, jnp.nan, 0).astype(layout.dtype).sum()
+        flaws += [] if stage.Q is None else [~stage.rows_are_convex(unit)]
+        total += stage.constant.sum() + jnp.sqrt(stage.weight).sum()
+        total += sum(jnp.where(flaw, jnp.nan, 0).astype(layout.dtype).sum() for flaw in flaws)
     return jnp.isfinite(layout.devices.sum(total))
 
 

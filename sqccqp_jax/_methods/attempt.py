@@ -1,4 +1,4 @@
-"""The primal-dual loop from one start: measure, decide, step."""
+"""The primal-dual loop from one start: measure, judge, step."""
 
 import dataclasses
 
@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from .._knobs import E
 from .._newton.sizes import Gauge, Sizes
 from .._newton.system import Evaluation, Point, Scalar, System
 from .._pytree import record, select
@@ -25,131 +24,115 @@ class _State:
     """The last step, which holds the iterate."""
     remaining: Scalar
     """The share of the homogeneous model's first residuals that is left."""
+    least_kappa: Scalar
     boost: Scalar
     """The factor on the regularisation, which grows when a step fails."""
+    careful: Bool[Array, ""]
+    """Whether to measure sizes and refine solves, which can be skipped while errors are large and steps go well."""
     records: Float[Array, "3"]
     """The least error so far as a solution, as a proof of infeasibility and as a ray."""
     idle: Int[Array, ""]
     """The iterations since the last sign of progress."""
-    careful: Bool[Array, ""]
-    """Whether to measure sizes and refine solves, which can be skipped while errors are large and steps go well."""
-    least_kappa: Scalar
     outcome: Outcome
 
-    @property
-    def diverging(self) -> Bool[Array, ""]:
-        """Whether the iterate may be a certificate. With τ divided out, κ falls to a solution and grows as τ → 0."""
-        return self.step.iterate.kappa > self.least_kappa
 
+@dataclasses.dataclass(frozen=True)
+class Attempt:
+    system: System
+    gauge: Gauge
+    request: Request
+    probing: Bool[Array, ""]
+    """Whether any feasible point will do. A probe leaves the earlier point in place, unless it finds a certificate."""
+    bold: Bool[Array, ""]
+    """Whether to take the short cuts that nearly always pay."""
 
-def attempt(
-    system: System,
-    gauge: Gauge,
-    request: Request,
-    start: Point,
-    before: Outcome,
-    probing: Bool[Array, ""],
-    bold: Bool[Array, ""],
-) -> Outcome:
-    """Iterates until there is a verdict, adding to the log of the outcome `before`.
-
-    When `probing`, it seeks only a feasible point, and keeps the earlier point unless it proves that there is none.
-    """
-    system = system.with_cost_times((~probing).astype(system.dtype))
-    tol, floor, count = request.tol, request.floor, system.slack_count
-    eps = float(jnp.finfo(system.dtype).eps)
-
-    def gap_of(point: Point) -> Scalar:
-        return system.sum_rows(jnp.abs(complementarity(system, point, floor)))
-
-    def judge(state: _State, values: Evaluation, sizes: Sizes, errors: Errors) -> _State:
-        point, gap, objective = (
-            state.step.iterate.point,
-            gap_of(state.step.iterate.point),
-            values.cost + system.constant,
+    def run(self, start: Point, before: Outcome) -> Outcome:
+        """Iterates until there is a verdict, adding to the log of the outcome `before`."""
+        system, gap, one = self.system, self._gap(start), jnp.ones((), self.system.dtype)
+        kappa = jnp.where(gap > 0, gap / system.total_emphasis, system.units.product)
+        state = _State(
+            step=Step(Iterate(start, kappa), length=jnp.nan * one, progress=one, growth=one),
+            remaining=one,
+            least_kappa=kappa,
+            boost=one,
+            careful=jnp.asarray(True),
+            records=jnp.full(3, jnp.inf, system.dtype),
+            idle=jnp.asarray(0),
+            outcome=dataclasses.replace(before, status=jnp.asarray(RUNNING)),
         )
-        log = state.outcome.log
-        mu = gap / jnp.maximum(count, 1)
-        log = log.add(
-            system, request, objective, errors, mu=mu, step=state.step.length, newton_steps=log.iterations >= 0
+        return jax.lax.while_loop(lambda state: state.outcome.status == RUNNING, self._iteration, state).outcome
+
+    def _iteration(self, state: _State) -> _State:
+        system, request, point = self.system, self.request, state.step.iterate.point
+        values = system.evaluate(point)
+        sizes = self.gauge.sizes(system, point, values.bends, exact=state.careful)
+        errors = measure(system, point, values, sizes, request.floor, request.tol)
+        state = self._judged(state, values, sizes, errors)
+
+        def advance() -> Step:
+            # A solve need only be exact beside the residual that it is to remove.
+            share = jnp.maximum(errors / 100, request.tol / 10)
+            of_stationarity, of_rows = yardsticks(system, values, sizes, request.tol)
+            stepper = Stepper(system, state.step, values, sizes, request.floor, state.boost)
+            return stepper.step((share[1] * of_stationarity, share[0] * of_rows), state.careful, self.bold)
+
+        step = jax.lax.cond(state.outcome.status == RUNNING, advance, lambda: state.step)
+        remaining, kappa = state.remaining * (1 - step.progress), step.iterate.kappa
+        late = jnp.minimum(remaining, state.records[0]) <= self._rough_until
+        return dataclasses.replace(
+            state,
+            step=step,
+            remaining=remaining,
+            least_kappa=jnp.minimum(state.least_kappa, kappa),
+            boost=jnp.where(step.length > 0, jnp.maximum(state.boost / 2, 1), 30 * state.boost),
+            careful=late | (step.length < 0.1) | (kappa > state.least_kappa) | ~self.bold,
         )
 
-        unproven = jnp.full(2, jnp.inf, system.dtype)
-        diverging = state.diverging
+    def _judged(self, state: _State, values: Evaluation, sizes: Sizes, errors: Errors) -> _State:
+        system, request, step, before = self.system, self.request, state.step, state.outcome
+        point, objective = step.iterate.point, values.cost + system.constant
+        mu = self._gap(point) / jnp.maximum(system.slack_count, 1)
+        stepped = state.records[0] < jnp.inf
+        log = before.log.add(system, request, objective, errors, mu=mu, step=step.length, newton_steps=stepped)
+
+        # With τ divided out, κ falls on the way to a solution and grows on the way to a certificate.
+        diverging, unproven = step.iterate.kappa > state.least_kappa, jnp.full(2, jnp.inf, system.dtype)
         proofs, scales = jax.lax.cond(
-            diverging, lambda: as_certificates(system, point, values, sizes), lambda: (unproven,) * 2
+            diverging, lambda: as_certificates(system, point, values, sizes), lambda: (unproven, unproven)
         )
-        scores = jnp.append(jnp.where(probing, errors[0], errors.max()), proofs)
-        scores = jnp.where(state.careful, scores, jnp.maximum(scores, jnp.maximum(2 * tol, 1e-4)))
-        if __import__("os").environ.get("DBG"):
-            jax.debug.print("{} k={} {} {}", log.iterations, state.step.iterate.kappa, scores, scales)
+        error = jnp.where(self.probing, errors[0], errors.max())
+        # Rough sizes can show that the end is near, but not that it has come.
+        scores = jnp.append(jnp.where(state.careful, error, jnp.maximum(error, self._rough_until)), proofs)
         records = jnp.fmin(scores, state.records)
-        moving = (state.step.progress > 0.01) & (state.remaining > eps)
+        moving = (step.progress > 0.01) & (state.remaining > jnp.finfo(system.dtype).eps)
         idle = jnp.where((scores < 0.9 * state.records).any() | moving, 0, state.idle + 1)
-        status = _verdict(
-            scores, records[0], tol, stalled=idle >= _PATIENCE, exhausted=log.iterations >= request.max_iter
-        )
+        status = _verdict(scores, request.tol, idle >= _PATIENCE, log.iterations >= request.max_iter)
 
         infeasible, unbounded = status == Status.INFEASIBLE, status == Status.UNBOUNDED
         value = jnp.where(infeasible, scales[0], jnp.where(unbounded, scales[1], objective))
-        replace = infeasible | unbounded | (~probing & (scores[0] <= state.records[0]))
-        kept = select(replace, (point, value, errors), (state.outcome.point, state.outcome.value, state.outcome.errors))
+        # A later attempt must beat the best point of the earlier ones.
+        better = (status == Status.SOLVED) | ~(error > before.errors.max())
+        replace = infeasible | unbounded | (better & ~self.probing)
+        kept = select(replace, (point, value, errors), (before.point, before.value, before.errors))
         return dataclasses.replace(state, records=records, idle=idle, outcome=Outcome(*kept, status, log))
 
-    def advance(state: _State, values: Evaluation, sizes: Sizes, errors: Errors) -> Step:
-        # A solve need only be exact beside the residual that it is to remove, and early on it always is.
-        share = jnp.maximum(E("RT", 1e-2) * errors, tol / 10)
-        of_stationarity, of_rows = yardsticks(system, values, sizes, tol)
-        stepper = Stepper(system, state.step.iterate, values, sizes, floor, state.boost, state.step.growth)
-        return stepper.step((share[1] * of_stationarity, share[0] * of_rows), state.careful, bold)
+    @property
+    def _rough_until(self) -> Scalar:
+        """The error at which care begins. In float32 it begins at once."""
+        return jnp.maximum(1e11 * float(jnp.finfo(self.system.dtype).eps), 100 * self.request.tol)
 
-    def iteration(state: _State) -> _State:
-        point = state.step.iterate.point
-        values = system.evaluate(point)
-        sizes = gauge.sizes(system, point, values.bends, exact=state.careful)
-        errors = measure(system, point, values, sizes, floor, tol)
-        judged = judge(state, values, sizes, errors)
-        step = jax.lax.cond(
-            judged.outcome.status == RUNNING, lambda: advance(state, values, sizes, errors), lambda: state.step
-        )
-        boost = jnp.where(step.length > 0, jnp.maximum(state.boost / E("BD", 2), 1), E("BU", 30) * state.boost)
-        remaining = state.remaining * (1 - step.progress)
-        late = jnp.minimum(remaining, judged.records[0]) < jnp.maximum(E("CARE", 1e11) * eps, 100 * tol)
-        careful = late | (step.length < 0.1) | (step.iterate.kappa > state.least_kappa) | ~bold
-        return dataclasses.replace(
-            judged,
-            step=step,
-            remaining=remaining,
-            boost=boost,
-            careful=careful,
-            least_kappa=jnp.minimum(state.least_kappa, step.iterate.kappa),
-        )
-
-    one = jnp.ones((), system.dtype)
-    kappa = jnp.where(gap_of(start) > 0, gap_of(start) / count, system.units.product)
-    outcome = dataclasses.replace(before, status=jnp.asarray(RUNNING))
-    state = _State(
-        Step(Iterate(start, kappa), jnp.nan * one, one, one),
-        one,
-        one,
-        jnp.full(3, jnp.inf, system.dtype),
-        jnp.asarray(0),
-        jnp.asarray(True),
-        kappa,
-        outcome,
-    )
-    return jax.lax.while_loop(lambda state: state.outcome.status == RUNNING, iteration, state).outcome
+    def _gap(self, point: Point) -> Scalar:
+        return self.system.sum_rows(jnp.abs(complementarity(self.system, point, self.request.floor)))
 
 
-def _verdict(scores: Float[Array, "3"], best: Scalar, tol: Scalar, stalled: Array, exhausted: Array) -> Int[Array, ""]:
+def _verdict(scores: Float[Array, "3"], tol: Scalar, stalled: Array, exhausted: Array) -> Int[Array, ""]:
     # A certificate's tolerance is not the user's: a loose `tol` must not make a feasible problem infeasible.
-    strict, last_resort = (1e-7, 1e-5) if jnp.finfo(scores.dtype).bits >= 64 else (1e-5, 1e-3)
+    strict, last_resort = (1e-7, 1e-5) if jnp.finfo(scores.dtype).bits >= 64 else (1e-4, 1e-3)
     proof = jnp.where(stalled, last_resort, strict)
     verdicts = {
         Status.SOLVED: scores[0] <= tol,
         Status.INFEASIBLE: scores[1] <= proof,
         Status.UNBOUNDED: scores[2] <= proof,
-        Status.INACCURATE: stalled & (best <= jnp.sqrt(tol)),
         Status.NUMERICAL_ERROR: stalled,
         Status.MAX_ITERATIONS: exhausted,
     }

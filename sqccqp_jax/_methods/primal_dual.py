@@ -10,7 +10,7 @@ from .._newton.sizes import Gauge
 from .._newton.system import System
 from .._pytree import record, select
 from .._solution import Status
-from .attempt import attempt
+from .attempt import Attempt
 from .method import Log, Method, Outcome, Request
 from .start import cold_start, warm_start
 
@@ -28,15 +28,13 @@ class PrimalDual(Method):
         gauge = Gauge.of(system)
 
         def try_next(plan: _Plan) -> _Plan:
-            relaxed = system.without(_receding(system, plan.outcome))
-            start = cold_start(relaxed, request.floor)
+            probing = plan.next == _PROBE
+            posed = system.without(_receding(system, plan.outcome)).with_cost_times((~probing).astype(system.dtype))
+            start = cold_start(posed, request.floor)
             if request.start is not None:
-                warm = warm_start(system, gauge, request.floor, request.start, start)
-                start = select(plan.next == _WARM, warm, start)
-            latest = attempt(
-                relaxed, gauge, request, start, plan.outcome, probing=plan.next == _PROBE, bold=plan.next < _CAUTIOUS
-            )
-            return plan.after(latest, request.max_iter)
+                start = select(plan.next == _WARM, warm_start(posed, gauge, request.floor, request.start, start), start)
+            attempt = Attempt(posed, gauge, request, probing, bold=plan.next < _CAUTIOUS)
+            return plan.after(attempt.run(start, plan.outcome), request)
 
         first = jnp.where(system.valid, _COLD if request.start is None else _WARM, _DONE)
         plan = _Plan(first, Outcome.blank(system, Log.empty(system, request)))
@@ -54,18 +52,23 @@ def _receding(system: System, outcome: Outcome) -> Bool[Array, "rows"]:
 class _Plan:
     """The verdict so far and the attempt to make next.
 
-    A failed warm start is followed by a cold one. A failed cold start is followed by a probe, which drops the cost:
-    infeasibility then shows clearly, and a ray proves unboundedness only once a feasible point is known.
+    A failed warm start is followed by a cold one, that by a cautious one, and that by a probe, which drops the cost.
+    Infeasibility then shows clearly. A ray leads straight to the probe, since it proves nothing without a point.
     """
 
     next: Int[Array, ""]
     outcome: Outcome
 
-    def after(self, latest: Outcome, max_iter: int) -> "_Plan":
-        status, probed, exhausted = latest.status, self.next == _PROBE, latest.log.iterations >= max_iter
+    def after(self, latest: Outcome, request: Request) -> "_Plan":
+        status, probed, exhausted = latest.status, self.next == _PROBE, latest.log.iterations >= request.max_iter
         done = (status == Status.SOLVED) | (status == Status.INFEASIBLE) | probed | exhausted
-        following = jnp.where(status == Status.UNBOUNDED, _PROBE, self.next + 1)
         verdict = jnp.where(probed & (status != Status.INFEASIBLE), self.outcome.status, status)
         unproven = (verdict == Status.UNBOUNDED) & done & (status != Status.SOLVED)
         verdict = jnp.where(unproven, jnp.where(exhausted, Status.MAX_ITERATIONS, Status.NUMERICAL_ERROR), verdict)
-        return _Plan(jnp.where(done, _DONE, following), dataclasses.replace(latest, status=verdict))
+        # The point kept is the best of all attempts, and may be better than the last one's verdict says.
+        near = latest.errors.max() <= jnp.sqrt(request.tol)
+        verdict = jnp.where((verdict == Status.NUMERICAL_ERROR) & near, Status.INACCURATE, verdict)
+        # The value kept with a ray is its descent, which is the negative of its linear cost.
+        value = jnp.where(unproven, -latest.value, latest.value)
+        following = jnp.where(done, _DONE, jnp.where(status == Status.UNBOUNDED, _PROBE, self.next + 1))
+        return _Plan(following, dataclasses.replace(latest, status=verdict, value=value))

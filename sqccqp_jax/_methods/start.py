@@ -2,7 +2,6 @@
 
 import jax.numpy as jnp
 
-from .._knobs import E
 from .._newton.sizes import Gauge
 from .._newton.stage import Stage, Variables
 from .._newton.system import Point, RowVector, System
@@ -14,14 +13,14 @@ def cold_start(system: System, floor: RowVector | None) -> Point:
 
     def inside(stage: Stage, unit: Variables) -> Variables:
         lower, upper = stage.bounds()
-        margin = jnp.minimum(E("V0", 1) * unit, (upper - lower) / 2)
+        margin = jnp.minimum(unit, (upper - lower) / 2)
         return jnp.clip(0, lower + margin, upper - margin)
 
     units = system.units
     v = system.join(map(inside, system.stages, system.split(units.v)))
     excess = system.jacobian(system.bends(v), v, bend_share=0.5) - system.limits
-    slack = jnp.where(system.barrier, jnp.maximum(jnp.abs(excess), E("S0", 1) * units.rows), 1)
-    product = E("MU0", 1) * units.product
+    slack = jnp.where(system.barrier, jnp.maximum(jnp.abs(excess), units.rows), 1)
+    product = 2 * units.product * system.emphasis
     product = product if floor is None else product + 2 * floor
     return Point(v, slack, jnp.where(system.barrier, product / slack, 0))
 
@@ -34,7 +33,7 @@ def warm_start(system: System, gauge: Gauge, floor: RowVector | None, guess: Poi
     sizes = gauge.sizes(system, guess, values.bends)
     violation = jnp.where(system.equality, jnp.abs(values.excess), values.excess) / sizes.rows
     error = jnp.maximum(system.max(violation), system.max(system.magnitude(values.dual_residual) / sizes.stationarity))
-    share = jnp.clip(E("WS", 0.1) * error, float(jnp.finfo(system.dtype).eps) ** 0.5, 1)
+    share = jnp.clip(error / 10, float(jnp.finfo(system.dtype).eps) ** 0.5, 1)
 
     # Of each slack and its multiplier, keep the one that is clear of zero and raise the other.
     slack = jnp.maximum(-values.excess, 0)

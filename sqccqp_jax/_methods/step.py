@@ -19,7 +19,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool
 
-from .._knobs import E
 from .._newton.refinement import refine
 from .._newton.schur import Newton, Pair, multiply, over_dual
 from .._newton.sizes import Sizes
@@ -44,6 +43,7 @@ class Step:
     progress: Scalar
     """The share by which the residuals of the homogeneous model fell."""
     growth: Scalar
+    """1 / (1 + αt), the factor by which an iterate that is diverging grew."""
 
 
 @record
@@ -70,103 +70,79 @@ class _Direction:
 
 
 class Stepper:
-    """Everything that is fixed while one iterate's directions are sought."""
+    """Everything that is fixed while the directions from one iterate are sought."""
 
     def __init__(
-        self,
-        system: System,
-        iterate: Iterate,
-        values: Evaluation,
-        sizes: Sizes,
-        floor: RowVector | None,
-        boost: Scalar,
-        growth: Scalar,
+        self, system: System, last: Step, values: Evaluation, sizes: Sizes, floor: RowVector | None, boost: Scalar
     ) -> None:
-        self.system, self.point, self.kappa, self.values, self.floor = (
-            system,
-            iterate.point,
-            iterate.kappa,
-            values,
-            floor,
-        )
-        self.growth = jnp.where(growth > E("GT", 1.2), growth, 1) ** E("GP", 1)
+        self.system, self.values, self.floor = system, values, floor
+        self.point, self.kappa = last.iterate.point, last.iterate.kappa
+        # On the way to a certificate the multipliers grow manyfold in a step, and the curvature of their rows with
+        # them. H must expect that, or v overshoots by the same factor.
+        self.growth = jnp.where(last.growth > 1.2, last.growth, 1)
         self.solve = functools.partial(
             Newton.at(system, self.point, values.bends, sizes, boost, self.growth).solve, system
         )
         self.over_dual = over_dual(system, self.point)
         self.excess = complementarity(system, self.point, floor)
         self.total = system.sum_rows(jnp.abs(self.excess)) + self.kappa
-        self.mu = self.total / (system.slack_count + 1)
+        self.mu = self.total / (system.total_emphasis + 1)
         # A product below its floor is outside the model, and is simply pulled back up.
         self.scaling = self.excess if floor is None else jnp.maximum(self.excess, 0)
 
         self.tau_rhs = (-values.dual_residual, 2 * self.scaling * self.over_dual - values.primal_residual)
         self.per_tau = self.solve(self.tau_rhs)
-        # In exact arithmetic this is at least κ. If it is not, the factorisation has failed.
+        # In exact arithmetic this is at least κ. If it is far below, the factorisation has failed.
         self.resistance = self.total - self._response(self.per_tau)
 
     def step(self, allowed_error: Pair, careful: Bool[Array, ""], bold: Bool[Array, ""]) -> Step:
         """Predicts, corrects and moves. If `careful` the last solve is refined, and if `bold` the step overshoots."""
-        predictor = _Goal(jnp.ones_like(self.kappa), (0, 0), -self.excess, -self.kappa)
-        goal = self._corrected(self._direction(predictor))
-        exact = functools.partial(multiply, self.system, self.point, self.values.bends, growth=self.growth)
-        steps = jnp.where(careful, _REFINEMENTS, 0)
+        system = self.system
+        goal = self._corrected(self._direction(_Goal(jnp.ones_like(self.kappa), (0, 0), -self.excess, -self.kappa)))
+        exact = functools.partial(multiply, system, self.point, self.values.bends, growth=self.growth)
+        refinements = jnp.where(careful, _REFINEMENTS, 0)
         direction = self._direction(
-            goal, functools.partial(refine, self.system, self.solve, exact, allowed_error, steps)
+            goal, functools.partial(refine, system, self.solve, exact, allowed_error, refinements)
         )
 
-        length = jnp.minimum(1, jnp.where(bold, E("FR", 0.99), E("FC", 0.9)) * direction.reach)
+        length = self._length(direction, bold)
+        sound = jnp.isfinite(direction.tau + system.sum(direction.change.point.v))
+        sound &= (self.resistance > self.kappa / 10) & (length > 1e-5)
+        length = jnp.where(sound, length, 0)
+        growth = jnp.where(sound, 1 / (1 + length * direction.tau), 1)
+
+        def move(value: Array, change: Array) -> Array:
+            return jnp.where(sound, value + length * growth * change, value)
+
+        moved = jax.tree.map(move, Iterate(self.point, self.kappa), direction.change)
+        least = jnp.where(bold & sound, 0.3 * (1 - length * goal.reduction) * self.mu, 0)
+        return Step(Iterate(self._put_back(moved.point, least), moved.kappa), length, length * goal.reduction, growth)
+
+    def _length(self, direction: _Direction, bold: Bool[Array, ""]) -> Scalar:
+        inside = jnp.minimum(1, jnp.where(bold, 0.99, 0.9).astype(self.system.dtype) * direction.reach)
         # Among many rows a few always block the step. Passing them, and putting them back inside, gains as much as
         # Gondzio's correctors do without their solves, and leaves a residual only in those rows.
-        beyond = jnp.minimum(jnp.minimum(E("OV", 2) * length, (1 + length) / 2), 0.99 * direction.scale_reach)
-        length = jnp.where(bold, jnp.maximum(length, beyond), length)
-        if any(stage.Q is not None for stage in self.system.stages):
-            length = jnp.minimum(length, (1 - 1 / (E("GC", 2) * self.growth)) / jnp.maximum(-direction.tau, 1e-3))
-        if __import__("os").environ.get("DBG"):
-            jax.debug.print(
-                "    t={} res={} tot={} dv={} dl={} reach={} v={}",
-                direction.tau,
-                self.resistance,
-                self.total,
-                abs(direction.change.point.v).max(),
-                abs(direction.change.point.dual).max(),
-                direction.reach,
-                abs(self.point.v).max(),
-            )
-        sound = jnp.isfinite(direction.tau + direction.reach + self.system.sum(direction.change.point.v))
-        sound &= (self.resistance > E("RK", 0.1) * self.kappa) & (length > E("ML", 1e-5))
-        length = jnp.where(sound, length, 0)
-        stride = length / (1 + length * direction.tau)
-        here = Iterate(self.point, self.kappa)
-        moved = jax.tree.map(
-            lambda value, change: jnp.where(sound, value + stride * change, value), here, direction.change
-        )
-        product = jnp.where(bold & sound, E("CP", 0.3) * (1 - length * goal.reduction) * self.mu, 0)
-        return Step(
-            Iterate(self._put_back(moved.point, product), moved.kappa),
-            length,
-            length * goal.reduction,
-            1 / (1 + length * direction.tau),
-        )
+        beyond = jnp.minimum(jnp.minimum(2 * inside, (1 + inside) / 2), 0.99 * direction.scale_reach)
+        length = jnp.where(bold, jnp.maximum(inside, beyond), inside)
+        if all(stage.Q is None for stage in self.system.stages):
+            return length
+        # The multipliers may grow at most twice as much as H expects.
+        return jnp.minimum(length, (1 - 0.5 / self.growth) / jnp.maximum(-direction.tau, 1e-3))
 
-    def _put_back(self, point: Point, product: Scalar) -> Point:
-        """Keeps slacks and multipliers positive, and raises the one that fell more until s·λ reaches `product`."""
-        slack = jnp.maximum(point.slack, E("CL", 0.005) * self.point.slack)
-        dual = jnp.maximum(point.dual, E("CL", 0.005) * self.point.dual)
+    def _put_back(self, point: Point, least: Scalar) -> Point:
+        """Keeps slacks and multipliers positive, and raises the one that fell more until μ is `least` in its row."""
+        slack, dual = jnp.maximum(point.slack, self.point.slack / 200), jnp.maximum(point.dual, self.point.dual / 200)
         slack_fell = point.slack * self.point.dual < point.dual * self.point.slack
-        lift = jnp.maximum(product / (slack * dual), 1)
-        barrier = self.system.barrier
+        lift = jnp.maximum(least * self.system.emphasis / (slack * dual), 1)
         return Point(
             point.v,
-            jnp.where(barrier & slack_fell, lift * slack, slack),
-            jnp.where(barrier, jnp.where(slack_fell, dual, lift * dual), point.dual),
+            jnp.where(self.system.barrier & slack_fell, lift * slack, slack),
+            jnp.where(self.system.barrier, jnp.where(slack_fell, dual, lift * dual), point.dual),
         )
 
     def _response(self, change: Pair) -> Scalar:
-        values = self.values
-        return self.system.inner(values.dual_residual, change[0]) - self.system.sum_rows(
-            values.primal_residual * change[1]
-        )
+        system, values = self.system, self.values
+        return system.inner(values.dual_residual, change[0]) - system.sum_rows(values.primal_residual * change[1])
 
     def _direction(self, goal: _Goal, improve: Callable[[Pair, Pair], Pair] | None = None) -> _Direction:
         system, point, values = self.system, self.point, self.values
@@ -193,20 +169,18 @@ class Stepper:
         """Mehrotra's goal. The equations are only bilinear, so their second-order terms are known in full."""
         system, point, change, tau = self.system, self.point, predictor.change.point, predictor.tau
         length = jnp.minimum(predictor.reach, 1)
-        centring = jnp.clip((1 - length) ** 3, 1e-6, E("SMAX", 0.2))
+        centring = jnp.clip((1 - length) ** 3, 1e-6, 0.2)
         products = (tau * point.slack + change.slack) * (tau * point.dual + change.dual)
         products = products if self.floor is None else products - tau**2 * self.floor
         kappa = tau * (tau * self.kappa + predictor.change.kappa)
         bends = system.bends(change.v)
         rows = jnp.where(system.active, system.row_curvature(bends, change.v) / 2, 0)
         # A predictor that cannot go far overstates the curvature that the step will meet.
-        trust, row_trust = jnp.minimum(1, E("DM", 10) * length), length ** E("QP", 0.5)
+        trust, row_trust = jnp.minimum(1, 10 * length), jnp.sqrt(length)
+        dual_trust = jnp.where(self.growth > 1, 0, row_trust)  # A growth that H expects is not missed.
         return _Goal(
             1 - centring,
-            (
-                jnp.where(self.growth > 1, E("GD", 0.0), 1) * row_trust * system.dual_curvature(bends, change.dual),
-                row_trust * rows,
-            ),
-            jnp.where(system.barrier, centring * self.mu - self.excess - trust * products, 0),
+            (dual_trust * system.dual_curvature(bends, change.dual), row_trust * rows),
+            jnp.where(system.barrier, centring * self.mu * system.emphasis - self.excess - trust * products, 0),
             centring * self.mu - self.kappa - trust * kappa,
         )

@@ -5,7 +5,6 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._knobs import E
 from .._newton.sizes import Sizes
 from .._newton.system import Evaluation, Point, RowVector, Scalar, System, Vector
 

@@ -14,7 +14,6 @@ from .._pytree import record
 from .sizes import Sizes
 from .stage import Equations, Factor
 from .system import Bends, Point, RowVector, System, Vector
-from .._knobs import E
 
 Pair = tuple[Vector, RowVector]
 
@@ -48,16 +47,14 @@ class Newton:
     def at(
         cls, system: System, point: Point, bends: Bends, sizes: Sizes, boost: Any = 1.0, growth: Any = 1.0
     ) -> "Newton":
-        """Factors the equations. `boost` multiplies the regularisation."""
+        """Factors the equations. `boost` multiplies the regularisation, and `growth` the curvature of the rows."""
         limits = jnp.finfo(system.dtype)
         # Regularising each equation by a share of its own terms is independent of units, and follows the iterates
         # when they diverge towards a certificate.
-        share = boost * (E("REG", 1e-9) if limits.bits >= 64 else E("REG32", 1e-5))
-        stiffness = jnp.where(
-            system.active, 1 / (_softness(system, point) + share * E("RD", 1.0) * sizes.rows / sizes.dual), 0
-        )
+        share = boost * (1e-9 if limits.bits >= 64 else 1e-5)
+        stiffness = jnp.where(system.active, 1 / (_softness(system, point) + share * sizes.rows / sizes.dual), 0)
         proximal = share * sizes.stationarity / sizes.v
-        rounding = jnp.asarray(boost * E("RND", 8.0) * float(limits.eps), system.dtype)
+        rounding = jnp.asarray(boost * 4 * float(limits.eps), system.dtype)
 
         factors: list[Factor] = []
         coupling = None

@@ -113,6 +113,8 @@ class Stage(abc.ABC):
     equalities: int = static()
     quadratics: int = static()
 
+    scenarios_last: ClassVar[bool] = False
+    """Whether flat vectors should hold this stage's arrays transposed, because its kernels would transpose them."""
     euclidean: ClassVar[bool] = True
     """If not, the stage overrides the next three methods. Gradients and adjoints are taken in its inner product."""
 

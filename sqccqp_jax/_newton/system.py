@@ -1,27 +1,28 @@
-"""The extensive form as the methods see it: stages on any back end, joined through x.
-
-A method works on two kinds of flat vector, one over all variables and one over all rows. Each operation on them is
-then a single simple kernel, which matters: compile time goes by the number of kernels.
-"""
+"""The extensive form as the methods see it: stages on any back end, joined through x."""
 
 import dataclasses
-from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool
 
 from .._pytree import record
-from .devices import Devices
-from .stage import INFINITE, Operator, Rows, Stage, Variables
+from .layout import Bends, Layout, RowVector, Scalar, Vector
+from .stage import INFINITE, Variables
 
-Scalar = Float[Array, ""]
-Vector = Float[Array, "variables"]
-RowVector = Float[Array, "rows"]
-Bends = tuple[Operator | None, ...]
-"""Q(v) in each stage."""
+__all__ = [
+    "Bends",
+    "Evaluation",
+    "Layout",
+    "Point",
+    "RowVector",
+    "Scalar",
+    "System",
+    "Units",
+    "Vector",
+    "stated_limits",
+]
 
 
 @record
@@ -50,147 +51,6 @@ class Evaluation:
     """Each row's value less its limit."""
     primal_residual: RowVector
     dual_residual: Vector
-
-
-@record
-class Layout:
-    """Moves between flat vectors and the stages' arrays, and sums over them."""
-
-    stages: tuple[Stage, ...]
-    devices: Devices
-
-    @property
-    def dtype(self) -> Any:
-        return self.stages[0].q.dtype
-
-    def split(self, v: Vector) -> list[Variables]:
-        return _unravel(v, [(stage.count, stage.size) for stage in self.stages])
-
-    def join(self, parts: Iterable[Variables]) -> Vector:
-        return _ravel(parts, [(stage.count, stage.size) for stage in self.stages])
-
-    def split_rows(self, rows: RowVector) -> list[Rows]:
-        parts = _unravel(rows, self._row_shapes)
-        zeros = [jnp.zeros((1, stage.size), rows.dtype) for stage in self.stages]
-        return [
-            Rows(general, lower if lower.size else zero, upper if upper.size else zero)
-            for general, lower, upper, zero in zip(parts[::3], parts[1::3], parts[2::3], zeros, strict=True)
-        ]
-
-    def join_rows(self, parts: Iterable[Sequence[Array]]) -> RowVector:
-        return _ravel([part for rows in parts for part in rows], self._row_shapes)
-
-    @property
-    def _row_shapes(self) -> list[tuple[int, int]]:
-        return [
-            (stage.count, 0 if part is None else part.shape[1])
-            for stage in self.stages
-            for part in (stage.b, stage.lower, stage.upper)
-        ]
-
-    def map_first_stage(
-        self, function: Callable[[Array], Array], v: Vector, rows: RowVector
-    ) -> tuple[Vector, RowVector]:
-        """Applies a function to the entries of which every device has a copy, if there are several devices."""
-        if not self.devices.axes:
-            return v, rows
-        n, m = self._first_sizes
-        return v.at[:n].set(function(v[:n])), rows.at[:m].set(function(rows[:m]))
-
-    @property
-    def _first_sizes(self) -> tuple[int, int]:
-        return self.stages[0].size, sum(width for _, width in self._row_shapes[:3])
-
-    def sum(self, v: Vector) -> Scalar:
-        return self._total(v, self._first_sizes[0])
-
-    def sum_rows(self, rows: RowVector) -> Scalar:
-        return self._total(rows, self._first_sizes[1])
-
-    def _total(self, flat: Array, first: int) -> Scalar:
-        return flat[:first].sum() + self.devices.sum(flat[first:].sum()) if self.devices.axes else flat.sum()
-
-    def max(self, flat: Array) -> Scalar:
-        """The largest entry of a vector of either kind, or 0 if it is empty."""
-        return self.devices.max(flat.max()) if flat.size else jnp.zeros((), flat.dtype)
-
-    def inner(self, u: Vector, v: Vector) -> Scalar:
-        return self.sum(u * self.to_covector(v))
-
-    def magnitude(self, v: Vector) -> Vector:
-        return jnp.abs(v) if self._euclidean else self._by_stage("magnitude", v)
-
-    def to_covector(self, v: Vector) -> Vector:
-        return v if self._euclidean else self._by_stage("to_covector", v)
-
-    def to_vector(self, covector: Vector) -> Vector:
-        return covector if self._euclidean else self._by_stage("to_vector", covector)
-
-    @property
-    def _euclidean(self) -> bool:
-        return all(stage.euclidean for stage in self.stages)
-
-    def _by_stage(self, method: str, v: Vector) -> Vector:
-        return self.join(getattr(stage, method)(part) for stage, part in zip(self.stages, self.split(v), strict=True))
-
-    def bends(self, v: Vector) -> Bends:
-        return tuple(s.Q if s.Q is None else s.Q.at(part) for s, part in zip(self.stages, self.split(v), strict=True))
-
-    def cost_curvature(self, v: Vector) -> Vector:
-        """The weighted P v."""
-        return self.join(s.weight * s.P.apply(part) for s, part in zip(self.stages, self.split(v), strict=True))
-
-    def row_curvature(self, bends: Bends, v: Vector) -> RowVector:
-        """Q(u) v in the quadratic rows and zero in the others, given the bends Q(u)."""
-        zero = jnp.zeros((1, 1), self.dtype)
-        return self.join_rows(
-            (zero if bend is None else stage.from_quadratic(bend.apply(part)), zero, zero)
-            for stage, bend, part in zip(self.stages, bends, self.split(v), strict=True)
-        )
-
-    def dual_curvature(self, bends: Bends, dual: RowVector) -> Vector:
-        """Σ λ[j] Q[j] u, given the bends Q(u)."""
-        return self.join(
-            jnp.zeros_like(stage.q) if bend is None else bend.adjoint(stage.quadratic_part(rows.general))
-            for stage, bend, rows in zip(self.stages, bends, self.split_rows(dual), strict=True)
-        )
-
-    def jacobian(self, bends: Bends, dv: Vector, bend_share: float = 1.0, lower_sign: float = -1.0) -> RowVector:
-        """J dv + T dx. With dv = v and half the bends, these are the rows' values."""
-        parts = self.split(dv)
-
-        def of_stage(stage: Stage, bend: Operator | None, part: Variables) -> Rows:
-            general = stage.A.apply(part)
-            if bend is not None:
-                general += bend_share * stage.from_quadratic(bend.apply(part))
-            if stage.T is not None:
-                general += stage.T.apply(parts[0])
-            return Rows(general, lower_sign * part, part)
-
-        return self.join_rows(map(of_stage, self.stages, bends, parts))
-
-    def adjoint(self, bends: Bends, dual: RowVector, lower_sign: float = -1.0) -> Vector:
-        """J†λ, with the scenarios' T†λ in the first stage."""
-        duals = self.split_rows(dual)
-
-        def of_stage(stage: Stage, bend: Operator | None, rows: Rows) -> Variables:
-            total = stage.A.adjoint(rows.general) + rows.upper + lower_sign * rows.lower
-            return total if bend is None else total + bend.adjoint(stage.quadratic_part(rows.general))
-
-        first, *rest = map(of_stage, self.stages, bends, duals)
-        if (link := self.stages[-1].T) is not None:
-            first += self.devices.sum(link.adjoint_sum(duals[1].general))
-        return self.join([first, *rest])
-
-
-def _ravel(parts: Iterable[Array], shapes: list[tuple[int, int]]) -> Array:
-    pieces = zip(parts, shapes, strict=True)
-    return jnp.concatenate([jnp.broadcast_to(part[:, : shape[1]], shape).ravel() for part, shape in pieces])
-
-
-def _unravel(flat: Array, shapes: list[tuple[int, int]]) -> list[Array]:
-    pieces = jnp.split(flat, np.cumsum([count * width for count, width in shapes[:-1]], dtype=int))
-    return [piece.reshape(shape) for piece, shape in zip(pieces, shapes, strict=True)]
 
 
 @record
@@ -231,6 +91,9 @@ class System(Layout):
     """The right-hand sides, and 0 in rows that are switched off."""
     slack_count: Scalar
     """ν, the number of inequalities."""
+    emphasis: RowVector
+    """The weight of each row's barrier on the primal-dual method's central path."""
+    total_emphasis: Scalar
 
     @classmethod
     def of(cls, layout: Layout, units: Units, valid: Bool[Array, ""]) -> "System":
@@ -242,10 +105,9 @@ class System(Layout):
         barrier = finite & ~layout.join_rows(zip(stated, fixed, fixed, strict=True))
         linear_cost = layout.join(stage.weight * stage.q for stage in stages)
         limits = jnp.where(equality | barrier, limits, 0)
-        count = layout.sum_rows(barrier.astype(layout.dtype))
-        return cls(
-            stages, layout.devices, jax.lax.stop_gradient(units), valid, equality, barrier, linear_cost, limits, count
-        )
+        units, emphasis = jax.lax.stop_gradient((units, _emphasis(layout)))
+        count, total = (layout.sum_rows(jnp.where(barrier, weight, 0)) for weight in (jnp.ones_like(limits), emphasis))
+        return cls(stages, layout.devices, units, valid, equality, barrier, linear_cost, limits, count, emphasis, total)
 
     @property
     def active(self) -> Bool[Array, "rows"]:
@@ -266,12 +128,11 @@ class System(Layout):
         return dataclasses.replace(self, stages=stages, linear_cost=factor * self.linear_cost)
 
     def without(self, rows: Bool[Array, "rows"]) -> "System":
-        """With some inequalities switched off."""
+        """With some inequalities switched off. They still count in ν."""
         barrier = self.barrier & ~rows
-        count = self.sum_rows(barrier.astype(self.dtype))
-        return dataclasses.replace(
-            self, barrier=barrier, limits=jnp.where(self.equality | barrier, self.limits, 0), slack_count=count
-        )
+        limits = jnp.where(self.equality | barrier, self.limits, 0)
+        total = self.sum_rows(jnp.where(barrier, self.emphasis, 0))
+        return dataclasses.replace(self, barrier=barrier, limits=limits, total_emphasis=total)
 
     def evaluate(self, point: Point) -> Evaluation:
         bends, curved = self.bends(point.v), self.cost_curvature(point.v)
@@ -291,3 +152,16 @@ class System(Layout):
 def stated_limits(layout: Layout) -> RowVector:
     """The right-hand side of every row, infinite or not."""
     return layout.join_rows((stage.b, -stage.bounds()[0], stage.bounds()[1]) for stage in layout.stages)
+
+
+def _emphasis(layout: Layout) -> RowVector:
+    """A first-stage multiplier is about K times a scenario's, so its barrier should weigh up to K times as much.
+
+    The full K is best when recourse is complete, and about 1 when single scenarios hem x in. A power in between does
+    well on both. Scenarios weigh by their probability, but a rare one may still bind.
+    """
+    count = layout.stages[-1].count * layout.devices.count
+    weights = [jnp.full((1, 1), count**0.7, layout.dtype)]
+    for stage in layout.stages[1:]:
+        weights.append(jnp.fmax(count * stage.weight / layout.devices.sum(stage.weight.sum()), 0.1))
+    return layout.join_rows([weight] * 3 for weight in weights)

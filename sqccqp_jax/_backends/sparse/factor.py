@@ -44,7 +44,7 @@ def has_positive_pivots(plan: Plan, slots: Slots) -> Bool[Array, "K"]:
 
 @record
 class Elimination:
-    """A factored matrix [N B; B' 0], where B is the border. Of the tail, N⁻¹ = X diag(signs) X'."""
+    """A factored matrix [N B; B' 0], where B is the border. Of the tail, N⁻¹ = X' diag(signs) X."""
 
     plan: Plan = static()
     multipliers: Float[Array, "chunks width K"]
@@ -54,7 +54,7 @@ class Elimination:
     root: Float[Array, "K tail tail"]
     """X."""
     border: Float[Array, "K tail border"]
-    """X'B."""
+    """X B."""
     schur: Float[Array, "border border"]
     """−B'N⁻¹B, summed over scenarios."""
 
@@ -67,26 +67,26 @@ class Elimination:
             held = np.searchsorted(plan.tail, plan.graph.held)
             tail = tail.at[:, held[:, None], held[None]].add(held_block[None])
         root = _signed_root(tail[:, :, :size], positive, rounding)
-        border = matmul(root.mT, tail[:, :, size:])
+        border = matmul(root, tail[:, :, size:])
         schur = _sparse_schur(plan, slots) + gram_sum(border[:, positive:]) - gram_sum(border[:, :positive])
         scales = jnp.where(np.isin(np.arange(plan.nodes), plan.pivots)[:, None], 1 / slots[: plan.nodes], 0)
         _, pivot, entry = plan.column_chunks(count)
         return cls(plan, take(slots, entry) * take(scales, pivot), scales, root, border, schur)
 
-    def forward(self, rhs: Float[Array, "K inner"]) -> tuple[tuple[Nodes, Array], Float[Array, "1 border"]]:
+    def forward(self, rhs: Float[Array, "inner K"]) -> tuple[tuple[Nodes, Array], Float[Array, "1 border"]]:
         """Returns work for `backward`, and B'N⁻¹rhs summed over scenarios."""
-        plan, inner = self.plan, rhs.shape[1]
-        nodes = self._sweep(jnp.pad(rhs.T, ((0, plan.border), (0, 0))), backwards=False)
-        tail = self._signs() * rmatvec(self.root, take(nodes, plan.tail).T)
+        plan, inner = self.plan, len(rhs)
+        nodes = self._sweep(jnp.pad(rhs, ((0, plan.border), (0, 0))), backwards=False)
+        tail = self._signs() * matvec(self.root, take(nodes, plan.tail).T)
         return (nodes, tail), rmatvec_sum(self.border, tail) - nodes[inner:].sum(axis=1)[None]
 
-    def backward(self, work: tuple[Nodes, Array], at_border: Float[Array, "1 border"]) -> Float[Array, "K inner"]:
+    def backward(self, work: tuple[Nodes, Array], at_border: Float[Array, "1 border"]) -> Float[Array, "inner K"]:
         """Returns N⁻¹(rhs − B · at_border)."""
         (nodes, tail), plan = work, self.plan
         inner = plan.nodes - plan.border
-        tail = matvec(self.root, tail - self._signs() * matvec(self.border, at_border))
+        tail = rmatvec(self.root, tail - self._signs() * matvec(self.border, at_border))
         nodes = add_at(nodes * self.scales + jnp.pad(at_border.T, ((inner, 0), (0, 0))), plan.tail, tail.T)
-        return self._sweep(nodes, backwards=True)[:inner].T
+        return self._sweep(nodes, backwards=True)[:inner]
 
     def _signs(self) -> Float[Array, "1 tail"]:
         return jnp.asarray(np.where(self.plan.tail < self.plan.graph.variables, 1, -1)[None], self.root.dtype)
@@ -104,11 +104,11 @@ class Elimination:
 
 
 def _signed_root(matrix: Float[Array, "K n n"], positive: int, rounding: Array) -> Float[Array, "K n n"]:
-    """X such that X diag(signs) X' inverts [H J'; J −W], where H has size `positive`."""
-    first = inverse_factor(raised(matrix[:, :positive, :positive], rounding))
-    jacobian = matrix[:, positive:, :positive] @ first
-    second = inverse_factor(raised(jacobian @ jacobian.mT - matrix[:, positive:, positive:], rounding))
-    return jnp.block([[first, -first @ (jacobian.mT @ second)], [jnp.zeros_like(jacobian), second]])
+    """X such that X' diag(signs) X inverts [H J'; J −W], where H has size `positive`."""
+    first = inverse_factor(raised(matrix[:, :positive, :positive], rounding), lower=True)
+    jacobian = matrix[:, positive:, :positive] @ first.mT
+    second = inverse_factor(raised(jacobian @ jacobian.mT - matrix[:, positive:, positive:], rounding), lower=True)
+    return jnp.block([[first, jnp.zeros_like(jacobian.mT)], [-(second @ jacobian) @ first, second]])
 
 
 def _sparse_schur(plan: Plan, slots: Slots) -> Float[Array, "border border"]:

@@ -10,10 +10,9 @@ from jaxtyping import Array, Float, Int
 
 from ..._pytree import record, static
 from ..._sparse import Pattern
-from ..dense_matrix import matvec, rmatvec
 
 # A shared matrix is multiplied as a dense one, in one fast product for all scenarios, if this share of it is filled.
-_DENSE_SHARE = float(__import__("os").environ.get("DS", 1 / 40))
+_DENSE_SHARE = 1 / 40
 
 
 def take(rows: Float[Array, "n K"], index: Array | np.ndarray) -> Float[Array, "*index K"]:
@@ -43,7 +42,7 @@ class Entries:
 
     def product(self, v: Float[Array, "#K _"], transposed: bool) -> Float[Array, "#K _"]:
         if self.dense is not None:
-            return (rmatvec if transposed else matvec)(self.dense, v)
+            return ((self.dense[0].T if transposed else self.dense[0]) @ v.T).T
         to, source = self.pattern.indices[:: -1 if transposed else 1]
         terms = self.values.T * take(v.T, source)
         return add_at(jnp.zeros((self.pattern.shape[transposed], terms.shape[1]), v.dtype), to, terms).T

@@ -82,6 +82,4 @@ def order(graph: Graph) -> Ordering:
 
 def _is_dense(degree: int, remaining: int, border: int, batched: bool) -> bool:
     """Whether a pivot of this degree is cheaper in the dense tail."""
-    return remaining + border > 20 and degree > (
-        float(__import__("os").environ.get("TS", 0.5)) if batched else 0.15
-    ) * (remaining + border)
+    return remaining + border > 20 and degree > (0.45 if batched else 0.15) * (remaining + border)

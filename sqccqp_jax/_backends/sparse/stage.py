@@ -30,6 +30,8 @@ class SparseStage(Stage):
     Q: SparseForms | None
     T: SparseMatrix | None
 
+    scenarios_last = True
+
     def factor(self, equations: Equations, coupling: Coupling | None = None) -> "_SparseFactor":
         plan, terms = self._planned(equations, () if coupling is None else coupling.columns)
         slots = eliminate(plan, terms, equations.rounding)
@@ -117,14 +119,12 @@ class _SparseFactor:
         return Coupling(self.linked, devices.sum(self.elimination.schur))
 
     def forward(self, a: Variables, c: GeneralRows) -> tuple[tuple[Array, Array], Array | None]:
-        work, pull = self.elimination.forward(jnp.concatenate([a, c], axis=1))
+        work, pull = self.elimination.forward(jnp.concatenate([a.T, c.T]))
         if self.first_size is None:
             return work, None
         return work, jnp.zeros((1, self.first_size), a.dtype).at[:, np.array(self.linked, int)].set(pull)
 
     def backward(self, work: tuple[Array, Array], dx: Array | None) -> tuple[Variables, GeneralRows]:
         at_border = jnp.zeros((1, 0), work[0].dtype) if dx is None else dx[:, np.array(self.linked, int)]
-        dv, ddual = jnp.split(
-            self.elimination.backward(work, at_border), [self.elimination.plan.graph.variables], axis=1
-        )
-        return dv, ddual
+        dv, ddual = jnp.split(self.elimination.backward(work, at_border), [self.elimination.plan.graph.variables])
+        return dv.T, ddual.T

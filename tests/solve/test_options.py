@@ -1,0 +1,90 @@
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import sqccqp_jax as sq
+from tests.checks import all_sparse, assert_optimal, changed, qcqp, shortfall, solve, status
+
+
+def test_history_ends_at_the_solution():
+    solution = sq.solve(qcqp())
+    last, history = int(solution.iterations), solution.history
+    assert np.isnan(history.objective[last + 1 :]).all()
+    assert (history.objective[last], history.gap[last]) == (solution.objective, solution.gap)
+    assert max(solution.primal_residual, solution.dual_residual, solution.gap) <= 1e-8
+    assert history.mu[last] < 1e-6 * history.mu[0]
+
+
+def test_repr():
+    text = repr(sq.solve(qcqp()))
+    assert "status=SOLVED" in text
+    assert "y=float64[5, 5]" in text
+
+
+def test_tol_is_met_and_does_not_recompile(caplog):
+    loose = sq.solve(qcqp(), tol=1e-3)
+    with jax.log_compiles():
+        tight = sq.solve(qcqp(1), tol=1e-11)
+    assert "Compiling" not in caplog.text
+    assert loose.iterations < tight.iterations
+    assert_optimal(qcqp(1), tight, tol=1e-8)
+
+
+def test_the_iteration_limit_returns_the_best_iterate_and_verbose_prints_each(capsys):
+    solution = jax.jit(lambda problem: sq.solve(problem, max_iter=3, verbose=True))(shortfall())
+    jax.effects_barrier()
+    header, *rows = capsys.readouterr().out.splitlines()
+    assert (status(solution), solution.iterations) == ("MAX_ITERATIONS", 3)
+    assert header.split()[:3] == ["iter", "objective", "primal"]
+    np.testing.assert_allclose([float(row.split()[1]) for row in rows], solution.history.objective, atol=1e-7)
+    np.testing.assert_allclose(solution.x, [1.5], atol=0.1)
+
+
+def test_warm_starts():
+    before = sq.solve(qcqp())
+    nearby = changed(qcqp(), "second.cost.q", qcqp().second.cost.q + 1e-4)
+    warm = sq.solve(nearby, warm_start=before)
+    assert_optimal(nearby, warm)
+    assert warm.iterations <= 0.7 * before.iterations
+    for useless in (before, changed(before, "x", jnp.nan * before.x), changed(before, "y", 1e12 * before.y)):
+        assert_optimal(qcqp(1), sq.solve(qcqp(1), warm_start=useless))
+
+
+def test_a_failure_touches_no_other_member_of_a_batch_inside_a_scan():
+    def step(demand, _):
+        limits = jnp.array([5.0, 0.0, jnp.nan])
+        batch = jax.vmap(lambda y_max: sq.solve(shortfall(demand, x_max=1.0, y_max=y_max)))(limits)
+        return demand + 1, (batch.status, batch.y[0, 1, 0])
+
+    _, (statuses, y) = jax.lax.scan(step, jnp.array([2.0, 4.0]), length=2)
+    assert statuses.tolist() == [[sq.Status.SOLVED, sq.Status.INFEASIBLE, sq.Status.INVALID_DATA]] * 2
+    chex.assert_trees_all_close(y, np.array([3.0, 4.0]), atol=1e-6)
+
+
+def test_independent_solves_in_one_program_do_not_deadlock():
+    # Two batched LAPACK calls at once can block all of XLA's threads, so no call may be large enough to be split.
+    shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((4000, *np.shape(leaf)), float), qcqp())
+    program = jax.jit(jax.vmap(sq.solve)).lower(shapes).as_text()
+    calls = [line for line in program.splitlines() if "@lapack" in line]
+    sizes = [
+        tuple(map(int, line.rpartition("-> (")[2].partition("<")[2].split("x")[:3]))
+        for line in calls
+        if "potrf" in line
+    ]
+    assert sizes
+    assert all(count * n**3 <= 50_000 for count, n, _ in sizes)
+
+
+@pytest.mark.parametrize("method", [sq.PrimalDual, sq.LongStep, sq.ShortStep])
+@pytest.mark.parametrize("form", [lambda problem: problem, all_sparse], ids=["dense", "sparse"])
+def test_lowers_for_accelerators_with_its_gradient(method, form):
+    gradient = jax.jit(jax.value_and_grad(lambda problem: sq.solve(problem, method()).x.sum()))
+    problem = jax.tree.map(np.float32, form(qcqp()))
+    module = jax.export.export(gradient, platforms=["cuda", "rocm", "tpu"])(problem).mlir_module()
+    assert "stablehlo.while" in module
+    assert "callback" not in module
+    assert "lapack" not in module
+    products = [line for line in module.splitlines() if "stablehlo.dot_general" in line]
+    assert all("HIGHEST" in line for line in products)
