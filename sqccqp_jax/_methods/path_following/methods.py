@@ -43,10 +43,10 @@ class _PathFollowing(Method):
         return dataclasses.replace(outcome, status=jnp.where(system.valid, outcome.status, Status.INVALID_DATA))
 
     def __post_init__(self) -> None:
-        # Only plain numbers can be judged here. A traced setting that is out of range gives `INVALID_DATA`.
-        ranges = {"gamma": (1, False), "beta": (1, False), "theta": (1, True), "mu0": (math.inf, False)}
-        for name, (top, closed) in ranges.items():
-            value = getattr(self, name)
+        # JAX rebuilds a method around tracers and placeholders, such as the integers of `in_axes`, so only floats are
+        # judged here. Any other setting that is out of range gives `INVALID_DATA`.
+        for name, top in {"gamma": 1, "beta": 1, "theta": 1, "mu0": math.inf}.items():
+            value, closed = getattr(self, name), name == "theta"
             if isinstance(value, float) and not (0 < value < top or (closed and value == top)):
                 raise ValueError(f"{name} must lie in (0, {top}{']' if closed else ')'}, got {value}")
 

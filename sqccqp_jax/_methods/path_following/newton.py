@@ -20,7 +20,7 @@ _SETBACKS = 4
 """After this many, δ is taken to be rounding error."""
 _CENTRING, _LOOSEST_CENTRING = 0.1, 0.5
 """The error that may be left in the scenarios, as a share of the δ expected at their x, and at most."""
-_DECREASE, _MARGIN, _BACKTRACK = 0.4, 0.1, 0.85
+_DECREASE, _MARGIN, _BACKTRACK = 0.35, 0.1, 0.85
 """A step must gain this share of what its slope promises and keep this share of each slack, or shrink by this."""
 
 

@@ -1,11 +1,13 @@
 """The outer loop of Algorithm 1: come within β of the central path, then lower μ."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from ..._newton.sizes import Gauge
-from ..._newton.system import Point, RowVector, Scalar, System
+from ..._newton.sizes import Gauge, Sizes
+from ..._newton.system import Evaluation, Point, RowVector, Scalar, System
 from ..._pytree import record, select
 from ..._solution import Status
 from ..method import RUNNING, Outcome, Request
@@ -62,7 +64,7 @@ def follow(system: System, gauge: Gauge, request: Request, settings: Settings, s
         inside = system.max(jnp.where(system.barrier, -jnp.minimum(estimate.slack, estimate.dual), 0)) <= 0
         estimate = select(inside & jnp.isfinite(delta), estimate, descent.point)
         values = system.evaluate(estimate)
-        errors = measure(system, estimate, values, gauge.sizes(system, estimate, values.bends), request.floor, tol)
+        errors = measure(system, estimate, values, _sizes(system, gauge, estimate, values), request.floor, tol)
         objective = values.cost + system.constant
         log = before.log.add(
             system, request, objective, errors, mu=mu, step=descent.length, proximity=delta, newton_steps=descent.steps
@@ -83,6 +85,12 @@ def follow(system: System, gauge: Gauge, request: Request, settings: Settings, s
 
     state = _State(start.point, settings.mu0, jnp.asarray(0), start)
     return jax.lax.while_loop(lambda state: state.outcome.status == RUNNING, iteration, state).outcome
+
+
+def _sizes(system: System, gauge: Gauge, point: Point, values: Evaluation) -> Sizes:
+    """If the optimal set is unbounded, the barrier drives variables far out along it. That must excuse no error."""
+    far = float(jnp.finfo(system.dtype).eps) ** -0.375 * system.units.v
+    return gauge.sizes(system, dataclasses.replace(point, v=jnp.clip(point.v, -far, far)), values.bends)
 
 
 def _verdict(best: Scalar, tol: Scalar, stalled: Array, exhausted: Array) -> Int[Array, ""]:
