@@ -1,7 +1,7 @@
 """The smoothed recourse function ρ(x, μ) and the barrier objective η(x, μ), with their analytic derivatives."""
 
 import dataclasses
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -66,6 +66,9 @@ class Barrier:
     """δ = √(Δx'∇²η Δx / μ), which is 0 on the central path."""
     status: Int[Array, ""]
     """A `Status`. `INFEASIBLE` means that x leaves no slack in some inequality, or no interior in some scenario."""
+
+
+Result = TypeVar("Result", Recourse, Barrier)
 
 
 def recourse(problem: Problem, x: Float[ArrayLike, "n1"], mu: ArrayLike) -> Recourse:
@@ -170,8 +173,8 @@ def _subproblem(scenario: Stage, weight: Scalar, x: Float[Array, "n1"], mu: Scal
     (dual,) = system.split_rows(point.dual)
     hessian = jax.vmap(dual_response)(link.T) @ link
     duals = jax.tree.map(lambda leaf: leaf[0], name_duals(stage, dual))
-    results = _unless_failed((dual.general[0] @ link, (hessian + hessian.T) / 2, point.v, duals), outcome.status)
-    return Recourse(_value_given(_least_value(system, mu, point), outcome.status), *results, outcome.status)
+    value, gradient = _least_value(system, mu, point), dual.general[0] @ link
+    return _masked(Recourse(value, gradient, (hessian + hessian.T) / 2, point.v, duals, outcome.status))
 
 
 def _link(scenario: Stage, x: Array) -> Float[Array, "m n1"]:
@@ -224,16 +227,16 @@ def _least_value_jvp(primals: Any, tangents: Any) -> tuple[Scalar, Scalar]:
     # The Lagrangian is stationary in the point, which leaves ∇ρ = T†λ and ∂ρ/∂μ = −Σ ln s, with no linear solve.
     system, mu, point = primals
     with jax.default_matmul_precision("highest"):
-        return _least_value(*primals), jax.jvp(lambda *data: _lagrangian(*data, point), (system, mu), tangents[:2])[1]
+        _, change = jax.jvp(lambda system, mu: _lagrangian(system, mu, point), (system, mu), tangents[:2])
+        return _least_value(*primals), change
 
 
-def _value_given(value: Scalar, status: Int[Array, ""]) -> Scalar:
-    known = jnp.where(status == Status.INFEASIBLE, jnp.inf, jnp.where(status == Status.UNBOUNDED, -jnp.inf, jnp.nan))
-    return jnp.where(status <= Status.INACCURATE, value, known)
-
-
-def _unless_failed(results: Any, status: Int[Array, ""]) -> Any:
-    return jax.tree.map(lambda leaf: jnp.where(status <= Status.INACCURATE, leaf, jnp.nan), results)
+def _masked(result: Result) -> Result:
+    """After a failure, the value is what the status implies and the rest is NaN."""
+    status, found = result.status, result.status <= Status.INACCURATE
+    implied = jnp.where(status == Status.INFEASIBLE, jnp.inf, jnp.where(status == Status.UNBOUNDED, -jnp.inf, jnp.nan))
+    blanked = jax.tree.map(lambda leaf: jnp.where(found, leaf, jnp.nan), result)
+    return dataclasses.replace(blanked, value=jnp.where(found, result.value, implied), status=status)
 
 
 @jax.jit
@@ -270,5 +273,5 @@ def _barrier(problem: Problem, x: Array, mu: ArrayLike) -> Barrier:
     newton = Direction.of(model, point, target, solve_exactly(model, point, right_side(model, point, values, target)))
     hessian = jax.vmap(hessian_times)(jnp.eye(len(x), dtype=x.dtype))
     value = values.cost + system.constant - mu * jnp.log(slack).sum() + sums[0]
-    results = _unless_failed((values.dual_residual, hessian, newton.change.v, newton.proximity(mu)), status)
-    return Barrier(_value_given(value, status), *results, status.astype(jnp.int32))
+    status = status.astype(jnp.int32)
+    return _masked(Barrier(value, values.dual_residual, hessian, newton.change.v, newton.proximity(mu), status))

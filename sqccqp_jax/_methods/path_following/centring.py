@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._newton.schur import Newton, over_dual
-from ..._newton.sizes import Gauge
+from ..._newton.sizes import Sizes
 from ..._newton.stage import GeneralRows, Variables
 from ..._newton.system import Point, RowVector, Scalar, System
 from ..._pytree import record
@@ -31,9 +31,12 @@ class Centring:
 
 
 def centre_scenarios(
-    system: System, gauge: Gauge, point: Point, target: RowVector, tolerance: Scalar, wanted: Bool[Array, ""]
+    system: System, sizes: Sizes, point: Point, target: RowVector, tolerance: Scalar, wanted: Bool[Array, ""]
 ) -> Centring:
-    """Takes primal-dual Newton steps in each scenario until s·λ = target, and sets the first stage's λ to match."""
+    """Takes primal-dual Newton steps in each scenario until s·λ = target, and sets the first stage's λ to match.
+
+    `sizes` set only the regularisation, so those of a nearby point will do.
+    """
     first = in_first_stage(system)
     point = dataclasses.replace(point, dual=jnp.where(first & system.barrier, target / point.slack, point.dual))
     one = jnp.ones((), system.dtype)
@@ -43,7 +46,7 @@ def centre_scenarios(
     def improve(state: Centring) -> Centring:
         point = state.point
         aim = jnp.maximum(target, _DEEPEST_CUT * point.slack * point.dual)
-        direction = _scenario_direction(system, gauge, point, aim, state.boost)
+        direction = _scenario_direction(system, sizes, point, aim, state.boost)
         change = direction.change
         shrinkage = jnp.maximum(-change.slack / point.slack, -change.dual * over_dual(system, point))
         length = 1 / jnp.maximum(_scenario_max(system, shrinkage) / _TO_BOUNDARY, 1)
@@ -66,11 +69,11 @@ def centre_scenarios(
     return jax.lax.while_loop(unsettled, improve, Centring(point, jnp.inf * one, jnp.asarray(0), one))
 
 
-def _scenario_direction(system: System, gauge: Gauge, point: Point, aim: RowVector, boost: Scalar) -> Direction:
+def _scenario_direction(system: System, sizes: Sizes, point: Point, aim: RowVector, boost: Scalar) -> Direction:
     # The solve is not refined. As μ → 0, a scenario that hems x in has singular equations while x is held. The
     # regularisation then leaves its multipliers alone, and leaves a residual that the next step in x removes.
     values = system.evaluate(point)
-    newton = Newton.at(system, point, values.bends, gauge.sizes(system, point, values.bends), boost)
+    newton = Newton.at(system, point, values.bends, sizes, boost)
     newton = dataclasses.replace(newton, factors=(_Held(), *newton.factors[1:]))
     return Direction.of(system, point, aim, newton.solve(system, right_side(system, point, values, aim)))
 

@@ -1,5 +1,6 @@
 """The middle loop of Algorithm 1: Newton steps in x at one μ, until δ ≤ β."""
 
+import dataclasses
 import functools
 
 import jax
@@ -8,7 +9,7 @@ from jaxtyping import Array, Bool, Int
 
 from ..._newton.refinement import refine
 from ..._newton.schur import Newton, multiply
-from ..._newton.sizes import Gauge
+from ..._newton.sizes import Gauge, Sizes
 from ..._newton.system import Point, RowVector, Scalar, System
 from ..._pytree import record, select
 from ..termination import yardsticks
@@ -29,6 +30,7 @@ class Descent:
     """A point whose scenarios are centred, and the Newton direction there."""
 
     point: Point
+    sizes: Sizes
     direction: Direction
     steps: Int[Array, ""]
     setbacks: Int[Array, ""]
@@ -49,7 +51,9 @@ class Descender:
         self.system, self.gauge, self.target, self.mu = system, gauge, target, mu
         self.tol, self.max_steps = tol, max_steps
 
-    def descend(self, point: Point, beta: Scalar, theta: Scalar, at_least: Array, wanted: Bool[Array, ""]) -> Descent:
+    def descend(
+        self, point: Point, sizes: Sizes, beta: Scalar, theta: Scalar, at_least: Array, wanted: Bool[Array, ""]
+    ) -> Descent:
         """Takes `at_least` so many steps, and goes on until δ ≤ β or rounding stops δ from falling."""
 
         def iterate(state: Descent) -> Descent:
@@ -60,32 +64,35 @@ class Descender:
             point = select(stepping, self._moved(state.point, state.direction, length), state.point)
             expected = jnp.maximum(beta, (1 - length) * before)
             tolerance = jnp.fmin(_CENTRING * expected, _LOOSEST_CENTRING)
-            centring = centre_scenarios(self.system, self.gauge, point, self.target, tolerance, state.going)
+            centring = centre_scenarios(self.system, state.sizes, point, self.target, tolerance, state.going)
             point = centring.point
-            direction = self._direction(point, state.boost)
+            sizes, direction = self._direction(point, state.boost)
 
             steps, delta = state.steps + stepping, direction.proximity(self.mu)
             boost = jnp.where(jnp.isfinite(delta), state.boost, 100 * state.boost)
             setbacks = state.setbacks + ((before < 1) & (delta >= before))
             settled = (steps >= at_least) & ((delta <= beta) | (setbacks >= _SETBACKS))
             going = ~settled & (steps < self.max_steps) & (boost < 1e7)
-            return Descent(point, direction, steps, setbacks, jnp.where(stepping, length, state.length), boost, going)
+            length = jnp.where(stepping, length, state.length)
+            return Descent(point, sizes, direction, steps, setbacks, length, boost, going)
 
         unknown = jnp.full((), jnp.nan, self.system.dtype)
         nowhere = Direction(jax.tree.map(jnp.zeros_like, point), jnp.zeros_like(point.slack), unknown, unknown)
-        start = Descent(point, nowhere, jnp.asarray(0), jnp.asarray(0), unknown, jnp.ones_like(unknown), wanted)
+        start = Descent(point, sizes, nowhere, jnp.asarray(0), jnp.asarray(0), unknown, jnp.ones_like(unknown), wanted)
         return jax.lax.while_loop(lambda state: state.going, iterate, start)
 
-    def _direction(self, point: Point, boost: Scalar) -> Direction:
+    def _direction(self, point: Point, boost: Scalar) -> tuple[Sizes, Direction]:
         system = self.system
         values = system.evaluate(point)
-        sizes = self.gauge.sizes(system, point, values.bends)
+        # If the optimal set is unbounded, the barrier drives variables far out along it. That must excuse no error.
+        far = float(jnp.finfo(system.dtype).eps) ** -0.375 * system.units.v
+        sizes = self.gauge.sizes(system, dataclasses.replace(point, v=jnp.clip(point.v, -far, far)), values.bends)
         solve = functools.partial(Newton.at(system, point, values.bends, sizes, boost).solve, system)
         exact = functools.partial(multiply, system, point, values.bends)
         allowed = jax.tree.map(lambda size: self.tol / 10 * size, yardsticks(system, values, sizes, self.tol))
         rhs = right_side(system, point, values, self.target)
         solution = refine(system, solve, exact, allowed, _REFINEMENTS, rhs, solve(rhs))
-        return Direction.of(system, point, self.target, solution)
+        return sizes, Direction.of(system, point, self.target, solution)
 
     def _length(self, point: Point, direction: Direction, theta: Scalar) -> Scalar:
         """Backtracks from θ until η falls enough, as it surely does within the damped step 1/(1 + δ).
@@ -97,13 +104,14 @@ class Descender:
         damped = 1 / (1 + direction.proximity(self.mu))
 
         def too_long(length: Scalar) -> Bool[Array, ""]:
-            growth = length * (rise - length * sag)
-            by_row = jnp.where(growth <= _MARGIN - 1, jnp.inf, self.target * (length * rise - jnp.log1p(growth)))
+            by_row = self.target * (length * rise - jnp.log1p(length * (rise - length * sag)))
             above_tangent = self.system.sum_rows(by_row) + length**2 * direction.cost_curvature / 2
-            poor = (length > damped) & (above_tangent > (1 - _DECREASE) * length * direction.energy)
-            return (poor | jnp.isposinf(above_tangent)) & (length > jnp.finfo(length.dtype).eps)
+            return (length > damped) & (above_tangent > (1 - _DECREASE) * length * direction.energy)
 
-        return jax.lax.while_loop(too_long, lambda length: _BACKTRACK * length, theta)
+        # Each slack is multiplied by 1 + length·rise − length²·sag, which comes down to the margin at 1/pressure.
+        spare = 1 - _MARGIN
+        pressure = self.system.max(jnp.sqrt(rise**2 + 4 * spare * jnp.maximum(sag, 0)) - rise) / (2 * spare)
+        return jax.lax.while_loop(too_long, lambda length: _BACKTRACK * length, jnp.fmin(theta, 1 / pressure))
 
     def _moved(self, point: Point, direction: Direction, length: Scalar) -> Point:
         """The step in x, with each scenario's tangent as the first guess at its new centre."""

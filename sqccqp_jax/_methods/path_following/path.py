@@ -1,13 +1,11 @@
 """The outer loop of Algorithm 1: come within β of the central path, then lower μ."""
 
-import dataclasses
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
 from ..._newton.sizes import Gauge, Sizes
-from ..._newton.system import Evaluation, Point, RowVector, Scalar, System
+from ..._newton.system import Point, RowVector, Scalar, System
 from ..._pytree import record, select
 from ..._solution import Status
 from ..method import RUNNING, Outcome, Request
@@ -40,6 +38,7 @@ def targets(system: System, request: Request, mu: Scalar) -> RowVector:
 @record
 class _State:
     point: Point
+    sizes: Sizes
     mu: Scalar
     idle: Int[Array, ""]
     """The iterations since the last sign of progress."""
@@ -55,7 +54,9 @@ def follow(system: System, gauge: Gauge, request: Request, settings: Settings, s
         mu, before = state.mu, state.outcome
         started = before.log.iterations >= 0
         descender = Descender(system, gauge, targets(system, request, mu), mu, tol, max_steps)
-        descent = descender.descend(state.point, settings.beta, settings.theta, started, before.status == RUNNING)
+        descent = descender.descend(
+            state.point, state.sizes, settings.beta, settings.theta, started, before.status == RUNNING
+        )
         delta = descent.direction.proximity(mu)
 
         # λ = μ/s is stationary only on the path itself. One more Newton step, already in hand, corrects it, and
@@ -64,7 +65,7 @@ def follow(system: System, gauge: Gauge, request: Request, settings: Settings, s
         inside = system.max(jnp.where(system.barrier, -jnp.minimum(estimate.slack, estimate.dual), 0)) <= 0
         estimate = select(inside & jnp.isfinite(delta), estimate, descent.point)
         values = system.evaluate(estimate)
-        errors = measure(system, estimate, values, _sizes(system, gauge, estimate, values), request.floor, tol)
+        errors = measure(system, estimate, values, descent.sizes, request.floor, tol)
         objective = values.cost + system.constant
         log = before.log.add(
             system, request, objective, errors, mu=mu, step=descent.length, proximity=delta, newton_steps=descent.steps
@@ -81,16 +82,12 @@ def follow(system: System, gauge: Gauge, request: Request, settings: Settings, s
             stalled=(idle >= _PATIENCE) | ~jnp.isfinite(delta),
             exhausted=(log.iterations >= request.max_iter) | (descent.steps >= max_steps),
         )
-        return _State(descent.point, next_mu, idle, Outcome(*kept, status, log))
+        return _State(descent.point, descent.sizes, next_mu, idle, Outcome(*kept, status, log))
 
-    state = _State(start.point, settings.mu0, jnp.asarray(0), start)
+    units = system.units
+    sizes = Sizes(units.v, units.product / units.rows, units.rows, units.product / units.v)
+    state = _State(start.point, sizes, settings.mu0, jnp.asarray(0), start)
     return jax.lax.while_loop(lambda state: state.outcome.status == RUNNING, iteration, state).outcome
-
-
-def _sizes(system: System, gauge: Gauge, point: Point, values: Evaluation) -> Sizes:
-    """If the optimal set is unbounded, the barrier drives variables far out along it. That must excuse no error."""
-    far = float(jnp.finfo(system.dtype).eps) ** -0.375 * system.units.v
-    return gauge.sizes(system, dataclasses.replace(point, v=jnp.clip(point.v, -far, far)), values.bends)
 
 
 def _verdict(best: Scalar, tol: Scalar, stalled: Array, exhausted: Array) -> Int[Array, ""]:

@@ -59,7 +59,8 @@ def _centred_at(
     """The scenarios' centres at x0, and whether x0 is strictly feasible."""
     point = placed_at(system, cold_start(system, target), x0)
     outside = system.max(jnp.where(system.barrier & in_first_stage(system) & ~(point.slack > 0), 1, 0 * target)) > 0
-    centring = centre_scenarios(system, gauge, point, target, jnp.full_like(tol, _CENTRED), system.valid & ~outside)
+    sizes = gauge.sizes(system, point, system.bends(point.v))
+    centring = centre_scenarios(system, sizes, point, target, jnp.full_like(tol, _CENTRED), system.valid & ~outside)
     point, values = centring.point, system.evaluate(centring.point)
-    violation = measure(system, point, values, gauge.sizes(system, point, values.bends), target, tol)[0]
+    violation = measure(system, point, values, sizes, target, tol)[0]
     return point, system.valid & ~outside & (centring.error <= _CENTRED) & (violation <= _CENTRED)
