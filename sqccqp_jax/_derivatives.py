@@ -91,27 +91,31 @@ def solve_exactly(system: System, point: Point, rhs: Pair) -> Pair:
     sizes = Gauge.of(fixed).sizes(fixed, at, fixed_bends)
     newton = Newton.at(fixed, at, fixed_bends, sizes)
 
-    def solve(_: Any, rhs: Pair) -> Pair:
-        rhs = fixed.map_first_stage(fixed.devices.sum, *rhs)
-        rhs = fixed.to_vector(rhs[0]), jnp.where(fixed.active, rhs[1], 0)
+    # JAX can transpose a solve only if all of its right-hand side is linear, so the two parts travel as one vector.
+    def unpacked(flat: Array) -> Pair:
+        return flat[: point.v.size], flat[point.v.size :]
+
+    # It also needs a matrix that is symmetric entry by entry. So the equations are covectors, and each device holds
+    # only its share of the first stage's.
+    def packed(pair: Pair) -> Array:
+        pair = system.to_covector(pair[0]), pair[1]
+        return jnp.concatenate(system.map_first_stage(lambda part: part / system.devices.count, *pair))
+
+    def solve(_: Any, flat: Array) -> Array:
+        stationarity, rows = fixed.map_first_stage(fixed.devices.sum, *unpacked(flat))
+        rhs = fixed.to_vector(stationarity), jnp.where(fixed.active, rows, 0)
         scale = jnp.maximum(
             fixed.max(fixed.magnitude(rhs[0]) / sizes.stationarity), fixed.max(jnp.abs(rhs[1]) / sizes.rows)
         )
         share = float(jnp.finfo(system.dtype).eps) ** 0.75 * scale
         allowed = share * sizes.stationarity, share * sizes.rows
-        exact = functools.partial(multiply, fixed, at, fixed_bends)
-        approximate = functools.partial(newton.solve, fixed)
-        return refine(fixed, approximate, exact, allowed, _REFINEMENTS, rhs, approximate(rhs))
+        approximate, exact = functools.partial(newton.solve, fixed), functools.partial(multiply, fixed, at, fixed_bends)
+        return jnp.concatenate(refine(fixed, approximate, exact, allowed, _REFINEMENTS, rhs, approximate(rhs)))
 
-    # Transposition needs a matrix that is symmetric entry by entry. So it has covectors on the right, and each
-    # device holds only its share of the first stage's equations.
-    def symmetric(pair: Pair) -> Pair:
-        return system.map_first_stage(lambda part: part / system.devices.count, system.to_covector(pair[0]), pair[1])
+    def matrix(direction: Array) -> Array:
+        return packed(multiply(system, point, bends, unpacked(direction)))
 
-    def matrix(direction: Pair) -> Pair:
-        return symmetric(multiply(system, point, bends, direction))
-
-    return jax.lax.custom_linear_solve(matrix, symmetric(rhs), solve, symmetric=True)
+    return unpacked(jax.lax.custom_linear_solve(matrix, packed(rhs), solve, symmetric=True))
 
 
 def _objective(system: System, point: Point) -> Scalar:

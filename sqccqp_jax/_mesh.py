@@ -2,17 +2,18 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax.sharding import AxisType, Mesh, PartitionSpec
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
 from ._newton.devices import Devices
 from ._newton.stage import Stage
 from ._newton.system import Layout
 
+T = TypeVar("T")
 Work = Callable[[Layout, Any, list[Any]], tuple[Any, list[Any]]]
 """Takes a layout, common data and data for each stage, and returns common results and results for each stage."""
 
@@ -46,12 +47,42 @@ def on_mesh(
         return results, of_first, of_second
 
     whole = PartitionSpec()
-    mesh = mesh.update(axis_types=(AxisType.Auto,) * len(axes))
     run = jax.shard_map(
-        local, mesh=mesh, in_specs=(whole, whole, split), out_specs=(whole, whole, PartitionSpec(axes)), check_vma=False
+        local,
+        mesh=_automatic(mesh),
+        in_specs=(whole, whole, split),
+        out_specs=(whole, whole, PartitionSpec(axes)),
+        check_vma=False,
     )
     results, of_first, of_second = run(common, (stages[0], by_stage[0]), second)
     return results, [of_first, jax.tree.map(lambda leaf: leaf[:count], of_second)]
+
+
+def _automatic(mesh: Mesh) -> Mesh:
+    return mesh.update(axis_types=(AxisType.Auto,) * len(mesh.axis_names))
+
+
+def call_on(mesh: Mesh | None, function: Callable[..., T], *arguments: Any) -> T:
+    """Calls a jitted solve with shardings taken out of the arrays' types, which moves no data."""
+    if mesh is None:
+        return function(*arguments)
+    automatic = _automatic(mesh)
+
+    def untyped(leaf: Any) -> Any:
+        sharding = jax.typeof(leaf).sharding
+        explicit = AxisType.Explicit in sharding.mesh.axis_types
+        return jax.device_put(leaf, NamedSharding(automatic, sharding.spec)) if explicit else leaf
+
+    def typed(leaf: Array) -> Array:
+        divisible = leaf.ndim > 1 and len(leaf) % mesh.size == 0
+        return jax.device_put(
+            leaf, NamedSharding(mesh, PartitionSpec(mesh.axis_names) if divisible else PartitionSpec())
+        )
+
+    with jax.sharding.use_abstract_mesh(automatic.abstract_mesh):
+        result = function(*jax.tree.map(untyped, arguments))
+    # Under `jax.set_mesh`, the caller can compute only with arrays of that mesh's kind.
+    return jax.tree.map(typed, result) if AxisType.Explicit in jax.sharding.get_abstract_mesh().axis_types else result
 
 
 def _switched_off_unless(real: Array, stage: Stage) -> Stage:

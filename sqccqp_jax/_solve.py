@@ -8,6 +8,7 @@ from jaxtyping import Array, ArrayLike
 
 from ._backends.build import build, calibrate, explain_invalid
 from ._driver import Options, Parts, guess_from, name_duals, solve_stages, unname_duals, warn_unless_solved
+from ._mesh import call_on
 from ._methods.method import Method
 from ._methods.primal_dual import PrimalDual
 from ._newton.stage import Stage
@@ -52,7 +53,7 @@ def solve(
     options = Options.checked(method, tol, max_iter, smoothing, mesh, verbose)
     problem = as_arrays(problem)
     warn_of_truncation(problem)
-    solution = _solve(problem, options, guess_from(warm_start))
+    solution = call_on(mesh, _solve, problem, options, guess_from(warm_start))
     warn_unless_solved(solution, lambda: explain_invalid(standardise(problem)))
     return solution
 

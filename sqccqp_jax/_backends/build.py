@@ -59,7 +59,7 @@ def _stage(stage: _problem.Stage, weights: Float[Array, "K"], first_size: int | 
             [part if not isinstance(part, Sparse) else jnp.zeros(part.shape, q.dtype) for part in parts]
         )
 
-    added = data.get("cost.P_diag", jnp.zeros_like(q[:1]))
+    added = data.get("cost.P_diag", jnp.zeros((1, n), q.dtype))
     P, Q = CostMatrix(None, added, added), data["quad.P"] if "quad" in blocks else None
     if "cost.P" in data and sparse:
         entries = _symmetric_entries(data["cost.P"])
@@ -78,7 +78,7 @@ def _stage(stage: _problem.Stage, weights: Float[Array, "K"], first_size: int | 
         A=rows("A", n),
         Q=Q,
         T=rows("T", first_size) if first_size is not None and linked else None,
-        b=stack_rows([data[f"{block}.b"] for block in blocks] or [q[:1, :0]]),
+        b=stack_rows([data[f"{block}.b"] for block in blocks] or [jnp.zeros((1, 0), q.dtype)]),
         lower=data.get("lower"),
         upper=data.get("upper"),
         equalities=sizes.get("eq", 0),

@@ -47,3 +47,11 @@ def test_sharded_data_stays_where_it_is():
     solution = compiled(sharded)
     assert {shard.data.shape for shard in solution.y.addressable_shards} == {(100, 4)}
     assert_optimal(problem, solution)
+
+
+def test_under_an_explicit_mesh_gradients_are_sharded_as_their_data():
+    problem = random_qcqp(8, 2, 2, 0, 1, 0)
+    with jax.set_mesh(MESH):
+        q = jax.device_put(problem.second.cost.q, jax.P(MESH.axis_names))
+        gradient = jax.grad(lambda q: (sq.solve(changed(problem, "second.cost.q", q), mesh=MESH).y ** 2).sum())
+        assert jax.jit(gradient).lower(q).out_info.sharding.spec[0] == MESH.axis_names

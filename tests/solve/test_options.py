@@ -39,7 +39,9 @@ def test_the_iteration_limit_returns_the_best_iterate_and_verbose_prints_each(ca
     assert (status(solution), solution.iterations) == ("MAX_ITERATIONS", 3)
     assert header.split()[:3] == ["iter", "objective", "primal"]
     np.testing.assert_allclose([float(row.split()[1]) for row in rows], solution.history.objective, atol=1e-7)
-    np.testing.assert_allclose(solution.x, [1.5], atol=0.1)
+    history = solution.history
+    best = np.max([history.primal_residual, history.dual_residual, history.gap], axis=0).argmin()
+    np.testing.assert_allclose((solution.x[0] ** 2 + (solution.y**2).mean()) / 2, history.objective[best])
 
 
 def test_warm_starts():
