@@ -158,8 +158,8 @@ def _status(solution):
 TABLES = {
     "peers": peers,
     "steps": lambda: growth(run, [(50, 50), (50, 200), (50, 800)]),
-    "scenarios": lambda: growth(run, [(50, 200), (200, 200), (800, 200)]),
-    "coupling": lambda: growth(run_with_varying_coupling, [(50, 200), (200, 200), (800, 200)]),
+    "scenarios": lambda: growth(run, [(50, 200), (150, 200), (400, 200)]),
+    "coupling": lambda: growth(run_with_varying_coupling, [(50, 200), (150, 200), (400, 200)]),
 }
 
 if __name__ == "__main__":

@@ -4,6 +4,8 @@ Controls are constant on each step, over which the dynamics, frozen at its midpo
 take the trapezoidal rule in the states and the midpoint rule in the controls. Each of these is of second order.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
@@ -29,13 +31,13 @@ def discretise(problem: Sampled, valid: Bool[Array, ""]) -> tuple[RiccatiStage, 
     return first, _stage(problem.stages[1], len(problem.times[1]) - 1, problem.probabilities, constant, first)
 
 
-def _stage(stage: Stage, steps: int, weight: Array, constant: Array, first: RiccatiStage | None) -> RiccatiStage:
+def _stage(stage: Any, steps: int, weight: Array, constant: Array, first: RiccatiStage | None) -> RiccatiStage:
     grid, step = Grid(steps, *jnp.shape(stage.B)[2:]), jnp.ravel(stage.horizon) / steps
 
-    def linear(integral: Integral) -> Array:
+    def linear(integral: Any) -> Array:
         return grid.integrand(step, integral.q, integral.r, integral.q_final)
 
-    def quadratic(integral: Integral) -> Weights:
+    def quadratic(integral: Any) -> Weights:
         return Weights(integral.Q, integral.R, integral.Q_final, step, grid)
 
     transition, accumulation = _exponentials(step[0] * stage.A)

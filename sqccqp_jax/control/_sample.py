@@ -200,7 +200,7 @@ def _dimensions(label: str, shapes: dict[str, tuple[int, ...]]) -> dict[str, int
 
 def _scenario_count(shapes: dict[str, tuple[int, ...]], probabilities: Array | None) -> int:
     # The count that most coefficients have, so that an error names the odd one out.
-    counts = [*np.shape(probabilities)[:1]] + [
+    counts = ([] if probabilities is None else [*probabilities.shape[:1]]) + [
         shape[0]
         for name, shape in shapes.items()
         if name.startswith("second") and len(shape) == len(_AXES[_field(name)]) + 1

@@ -1,8 +1,9 @@
-"""Units for a control problem, which are the same on every grid.
+"""Units for a control problem.
 
 They are those of a stand-in with one variable for each state and each control, held constant over the horizon.
 """
 
+import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
@@ -29,7 +30,11 @@ def control_units(layout: Layout) -> Units:
         n = stage.grid.states
         v.append(stage.grid.join(variables[:, None, :n], variables[:, None, n:]))
         general.append(jnp.concatenate([v[-1][:, : stage.equalities], rows[:, n:]], axis=1))
-    return Units.of(layout, v, general, cost)
+    units = Units.of(layout, v, general, cost)
+    # The multiplier of a pointwise bound shrinks with the step and that of an integral does not, yet all rows start
+    # with one product. The geometric mean of the two sizes takes the fewest iterations.
+    bounded = [stage.grid.steps for stage in stages if stage.lower is not None or stage.upper is not None]
+    return dataclasses.replace(units, product=units.product / max(bounded, default=1) ** 0.5)
 
 
 def _stand_in(stage: RiccatiStage, first: Grid) -> _problem.Stage:

@@ -5,9 +5,9 @@ stay there without any equality rows, and derivatives reach the arrays in Π lik
 """
 
 import dataclasses
-import math
 from typing import ClassVar
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
@@ -47,9 +47,10 @@ class Geometry:
         return Functionals(vectors, self.covector(vectors))
 
 
-def _spread(squared_norm: Scalars, like: Vectors) -> Vectors:
-    """Equal entries whose Euclidean norm is the given one."""
-    return jnp.broadcast_to(jnp.sqrt(jnp.abs(squared_norm)) / math.sqrt(like.shape[-1]), like.shape)
+def _as_magnitude(squared_norm: Scalars, like: Vectors) -> Vectors:
+    """The norm in the first entry and zero in the others, so that no test or floor depends on their number."""
+    first = jax.lax.broadcasted_iota(jnp.int32, like.shape, like.ndim - 1) == 0
+    return jnp.where(first, jnp.sqrt(jnp.abs(squared_norm)), 0)
 
 
 @record
@@ -60,7 +61,7 @@ class Functionals:
     covectors: Float[Array, "#K m n"]
 
     def __abs__(self) -> DenseMatrix:
-        return DenseMatrix((_spread(dot(self.array, self.covectors), self.array),))
+        return DenseMatrix((_as_magnitude(dot(self.array, self.covectors), self.array),))
 
     def apply(self, v: Variables) -> GeneralRows:
         return matvec(self.covectors, v)
@@ -136,7 +137,7 @@ class OperatorStage(Stage):
         return self.P.geometry
 
     def magnitude(self, v: Variables) -> Variables:
-        return _spread(self.geometry.inner(v, v), v)
+        return _as_magnitude(self.geometry.inner(v, v), v)
 
     def to_covector(self, v: Variables) -> Variables:
         return self.geometry.covector(v)
@@ -146,7 +147,7 @@ class OperatorStage(Stage):
 
     def factor(self, equations: Equations, coupling: Coupling | None = None) -> LowRankFactor:
         gradients = self.A.array if equations.bend is None else self.A.array + equations.bend.array
-        # Without bounds the diagonal is only the regularisation, and like the magnitudes it has equal entries.
+        # Without bounds the diagonal is only the regularisation, and like a magnitude it is all in the first entry.
         multipliers = stack_rows([equations.diagonal[:, :1], self.weight, equations.quad_duals])
         kernel = _Krylov(dataclasses.replace(self, T=None), multipliers)
         return LowRankFactor.of(kernel, gradients, equations.softness, equations.rounding, self.T, coupling)
@@ -192,5 +193,7 @@ class _Krylov:
         skew = jnp.abs(products - products.mT).sum(axis=2, keepdims=True)
         return (products + products.mT) / 2 + jnp.where(jnp.eye(products.shape[1], dtype=bool)[None], skew, 0)
 
-    def expand(self, reduced: _Solved, columns: _Solved, weights: GeneralRows, shift: None) -> tuple[Array, Array]:
+    def expand(
+        self, reduced: _Solved, columns: _Solved, weights: GeneralRows, shift: Array | None
+    ) -> tuple[Array, Array]:
         return reduced.solutions[:, 0] - rmatvec(columns.solutions, weights), weights[:, :0]

@@ -150,13 +150,13 @@ def operator_units(layout: Layout) -> Units:
     mass = stages[-1].weight.sum()[None]
     problem = _problem.Problem(small[0]) if len(small) == 1 else _problem.Problem(small[0], small[1], mass)
     norms, rows, cost = estimate_units(Layout(build_dense(problem), layout.devices))
-    v = [jnp.broadcast_to(norm / stage.size**0.5, (1, stage.size)) for stage, norm in zip(stages, norms, strict=True)]
+    v = [jnp.broadcast_to(norm, (1, stage.size)) for stage, norm in zip(stages, norms, strict=True)]
     return Units.of(layout, v, rows, cost)
 
 
 def _stand_in(stage: OperatorStage) -> _problem.Stage:
     def norms(functionals: Functionals) -> Float[Array, "m 1"]:
-        return jnp.linalg.norm(abs(functionals).array, axis=2, keepdims=True).mean(axis=0)
+        return abs(functionals).array[:, :, :1].mean(axis=0)
 
     quad = linked = None
     if (link := stage.T) is not None:

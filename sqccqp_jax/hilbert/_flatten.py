@@ -169,11 +169,11 @@ class _Reader:
     def _operator(self, name: str, operator: Any) -> Function | None:
         if operator is None:
             return None
-        function, arguments = operator, ()
+        function, arguments = operator, []
         if isinstance(operator, PerScenario):
             if self.first is None:
                 raise ValueError(f"{name} is a PerScenario, but the first stage has no scenarios")
-            function, arguments = operator.function, (operator.data,)
+            function, arguments = operator.function, [operator.data]
         leaves, structure = jax.tree.flatten_with_path(arguments)
         for path, leaf in leaves:
             field = f"{name}.data{jax.tree_util.keystr(path[1:])}"
@@ -182,7 +182,7 @@ class _Reader:
             self.counts[field] = len(leaf)
 
         def on_flat(v: Array, *data: Array) -> Array:
-            image = function(self.packing.unpack(v), *structure.unflatten(data))
+            image = function(self.packing.unpack(v), *jax.tree.unflatten(structure, data))
             return self.packing.pack(self._vector(f"the result of {name}", image, self.packing, may_vary=False))[0]
 
         return self._traced(name, function, on_flat, [leaf for _, leaf in leaves])

@@ -1,7 +1,7 @@
 """Conjugate gradients and Lanczos's method, for a batch of vectors in any inner product."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -89,7 +89,7 @@ def probe(operator: Map, inner: Inner, start: Vectors) -> Spectrum:
         length = jnp.sqrt(inner(v, v))
         return jnp.where(length == 0, 0, v / length), length
 
-    def extend(state: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
+    def extend(state: Any, _: None) -> tuple[Any, tuple[Array, ...]]:
         previous, previous_image, v, beta = state
         image = operator(v)
         alpha, skew = inner(v, image), inner(previous, image) - inner(previous_image, v)

@@ -48,7 +48,7 @@ def everything(**changes):
             # The three ways to be linked: by scenario and time, by scenario alone, and alike in all scenarios.
             Constraint(
                 Integral(R=0.2 * np.eye(2), q=-position),
-                np.array([-1.25, -1.33, -1.05]),
+                np.array([-1.25, -1.2, -1.2]),
                 Integral(q=lambda t: -k["link"] * jnp.outer(jnp.cos(spread * t / 2), position)),
             ),
             Constraint(

@@ -110,6 +110,30 @@ def test_a_preconditioner_rescues_an_ill_conditioned_problem():
             assert minimise(scaling).status != sq.Status.SOLVED
 
 
+def test_the_work_does_not_depend_on_the_mesh():
+    def work(size):
+        points, calls = (np.arange(size) + 0.5) / size, []
+
+        def counting(u):
+            jax.debug.callback(lambda: calls.append(None))
+            return u
+
+        def smoothed_twice(u):
+            return jax.lax.cumsum(jnp.cumsum(u), reverse=True) / size**2
+
+        space = hilbert.Space(points, lambda u, v: jnp.mean(u * v))
+        cost = hilbert.Quadratic(lambda u: u / 100 + smoothed_twice(u), np.sin(5 * points))
+        ball = hilbert.Constraint(hilbert.Quadratic(lambda u: u), 10.0)
+        found = hilbert.solve(hilbert.Stage(space, cost, [ball], lambda u: u - u.mean(), counting))
+        jax.effects_barrier()
+        assert found.duals.first[0] > 1e-2
+        return found.iterations, len(calls)
+
+    (coarse, coarse_steps), (fine, fine_steps) = work(50), work(5000)
+    assert abs(fine - coarse) <= 1
+    assert fine_steps <= 1.2 * coarse_steps
+
+
 def test_the_solve_and_its_gradient_lower_for_accelerators():
     def loss(E):
         ball = hilbert.Constraint(hilbert.Quadratic(lambda v: v), 1.0, np.ones(3))
