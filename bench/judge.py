@@ -21,7 +21,7 @@ def solution_error(form, solution):
 
 
 def infeasibility_error(form, certificate, scale=1.0):
-    """The weighted rows must have a tangent plane that is flat and at height 1. Slopes are per `scale` of a variable."""
+    """The weighted rows must have a flat tangent plane at height 1. Slopes are per `scale` of a variable."""
     v, (equality_weights, weights) = variables(certificate), multipliers(certificate.duals)
     values, jacobian, limits = form.inequalities(v)
     finite = np.isfinite(limits)

@@ -1,4 +1,4 @@
-"""From stages on any back end to a `Solution`: the part of a solve that is the same for arrays, control and operators."""
+"""From stages on any back end to a `Solution`: the part of a solve that all front ends share."""
 
 import dataclasses
 import functools
@@ -13,9 +13,9 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool
 
 from ._derivatives import differentiable
+from ._mesh import on_mesh
 from ._methods.method import Method, Outcome, Request
 from ._methods.termination import default_tolerance
-from ._mesh import on_mesh
 from ._newton.stage import INFINITE, Rows, Stage, Variables
 from ._newton.system import Layout, Point, System, Units, stated_limits
 from ._pytree import record, static
@@ -107,7 +107,7 @@ def _zeros(stages: tuple[Stage, ...]) -> Parts:
 
 def _check_guess(guess: tuple[Any, Any, Any], expected: tuple[Any, Any, Any]) -> None:
     for name, given, wanted in zip(("x", "y", "duals"), guess, expected, strict=True):
-        if jax.tree.structure(given) != jax.tree.structure(wanted):
+        if str(jax.tree.structure(given)) != str(jax.tree.structure(wanted)):
             raise ValueError(f"warm_start.{name} comes from a problem of another kind")
         for (path, leaf), model in zip(jax.tree.leaves_with_path(given), jax.tree.leaves(wanted), strict=True):
             if jnp.shape(leaf) != model.shape:
@@ -134,12 +134,16 @@ def _solve_layout(
     outcome = run_method(*jax.lax.stop_gradient((options.method, system, request)))
 
     status, last = outcome.status, outcome.point
-    point, objective = differentiable(system, floor, last, outcome.value, status <= Status.INACCURATE)
     has_point, infeasible, unbounded = (
         status <= Status.NUMERICAL_ERROR,
         status == Status.INFEASIBLE,
         status == Status.UNBOUNDED,
     )
+    kept = jnp.where(has_point, 1, jnp.nan).astype(dtype)
+    shown = Point(last.v * kept, last.slack, last.dual * kept)
+    point, objective = differentiable(system, floor, shown, outcome.value, status <= Status.INACCURATE)
+    witness = last.v * jnp.where(unbounded, 1 / outcome.value, infeasible.astype(dtype))
+    weights = last.dual * jnp.where(infeasible, 1 / outcome.value, 0)
     summary = {
         "objective": jnp.where(
             has_point, objective, jnp.where(infeasible, jnp.inf, jnp.where(unbounded, -jnp.inf, jnp.nan))
@@ -150,26 +154,13 @@ def _solve_layout(
         **dict(zip(("primal_residual", "dual_residual", "gap"), outcome.errors, strict=True)),
     }
 
-    def shown(wanted: Array, values: Array, otherwise: float, by_rows: bool) -> list[Any]:
-        parts = system.split_rows(values) if by_rows else system.split(values)
-        return [
-            jax.tree.map(
-                lambda leaf, count=stage.count: jnp.broadcast_to(
-                    jnp.where(wanted, leaf, otherwise), (count, leaf.shape[1])
-                ),
-                part,
-            )
-            for stage, part in zip(system.stages, parts, strict=True)
-        ]
+    def by_rows(dual: Array) -> list[Rows]:
+        parts = zip(system.stages, system.split_rows(dual), strict=True)
+        return [Rows(*(jnp.broadcast_to(part, (stage.count, part.shape[1])) for part in rows)) for stage, rows in parts]
 
-    by_stage = zip(
-        shown(has_point, point.v, jnp.nan, by_rows=False),
-        shown(has_point, point.dual, jnp.nan, by_rows=True),
-        shown(infeasible | unbounded, last.v / jnp.where(unbounded, outcome.value, 1), 0, by_rows=False),
-        shown(infeasible, last.dual / outcome.value, 0, by_rows=True),
-        strict=True,
+    return summary, list(
+        zip(system.split(point.v), by_rows(point.dual), system.split(witness), by_rows(weights), strict=True)
     )
-    return summary, list(by_stage)
 
 
 def run_method(method: Method, system: System, request: Request) -> Outcome:
@@ -177,7 +168,9 @@ def run_method(method: Method, system: System, request: Request) -> Outcome:
     valid = system.valid & (request.tol > 0)
     if request.floor is not None:
         valid &= jnp.isfinite(system.sum_rows(jnp.sqrt(request.floor)))
-    unmeetable = (stated_limits(system) <= -INFINITE).astype(system.dtype)
+    unmeetable = stated_limits(system) <= -INFINITE
+    # The barrier has XLA keep these flags through the solve, and not the limits.
+    unmeetable = jax.lax.optimization_barrier(unmeetable).astype(system.dtype)
     hopeless = system.max(unmeetable) > 0
     outcome = method._run(dataclasses.replace(system, valid=valid & ~hopeless), request)
     return dataclasses.replace(

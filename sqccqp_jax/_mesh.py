@@ -88,10 +88,12 @@ def call_on(mesh: Mesh | None, function: Callable[..., T], *arguments: Any) -> T
 def _switched_off_unless(real: Array, stage: Stage) -> Stage:
     """A scenario that only pads has no cost and no rows, so it pulls on nothing."""
 
-    def limit(values: Array | None) -> Array | None:
-        return None if values is None else jnp.where(real, values, jnp.inf)
+    def unless_real(limits: Any, far: float) -> Any:
+        return None if limits is None else jnp.where(real, limits, far)
 
-    lower = None if stage.lower is None else jnp.where(real, stage.lower, -jnp.inf)
-    return dataclasses.replace(
-        stage, weight=jnp.where(real, stage.weight, 0), b=limit(stage.b), lower=lower, upper=limit(stage.upper)
+    b, lower, upper = (
+        unless_real(stage.b, jnp.inf),
+        unless_real(stage.lower, -jnp.inf),
+        unless_real(stage.upper, jnp.inf),
     )
+    return dataclasses.replace(stage, weight=unless_real(stage.weight, 0), b=b, lower=lower, upper=upper)

@@ -1,6 +1,5 @@
 """Choosing between dense and sparse matrices."""
 
-import dataclasses
 from typing import Any
 
 import jax
@@ -26,16 +25,19 @@ def sparsify(problem: Problem) -> Problem:
     problem = as_arrays(problem)
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(problem)):
         raise TypeError("sparsify reads the values of the data, so it must be called outside jit, vmap and grad")
-    stages = {name: stage for name in ("first", "second") if (stage := getattr(problem, name)) is not None}
     jax.eval_shape(standardise, problem)
-    sparse = dataclasses.replace(problem, **{name: map_fields(_to_sparse, stage) for name, stage in stages.items()})
+    given = [stage for stage in (problem.first, problem.second) if stage is not None]
+
+    def having(stages: list[Stage]) -> Problem:
+        return Problem(stages[0], stages[1] if stages[1:] else None, problem.probabilities)
+
+    sparse = [map_fields(_to_sparse, stage) for stage in given]
     pays: list[bool] = []
-    jax.eval_shape(lambda data: pays.extend(map(_pays, (data.first, data.second), build(standardise(data)))), sparse)
-    chosen = {
-        name: getattr(sparse, name) if keep else map_fields(_to_dense, stage)
-        for (name, stage), keep in zip(stages.items(), pays, strict=True)
-    }
-    return dataclasses.replace(problem, **chosen)
+    # The back ends are only asked for estimates, so they are built from shapes alone.
+    jax.eval_shape(lambda data: pays.extend(map(_pays, sparse, build(standardise(data)))), having(sparse))
+    return having(
+        [new if keep else map_fields(_to_dense, old) for old, new, keep in zip(given, sparse, pays, strict=True)]
+    )
 
 
 def _pays(sparse: Stage, built: Any) -> bool:
@@ -50,7 +52,7 @@ def _to_sparse(name: str, value: Any) -> Any:
     rank = len(axes_of(name))
     if rank < 2 or isinstance(value, Sparse):
         return value
-    matrix = np.asarray(value)
+    matrix: Any = np.asarray(value)
     indices = np.nonzero((matrix != 0).any(axis=0) if matrix.ndim > rank else matrix)
     return Sparse(matrix[..., *indices], indices, matrix.shape[-rank:])
 
@@ -61,5 +63,6 @@ def _to_dense(_: str, value: Any) -> Any:
     # In NumPy, which keeps float64 whatever JAX's setting.
     values = np.asarray(value.values)
     matrix = np.zeros(value.shape, values.dtype)
-    np.add.at(matrix, (..., *value.indices), values)
+    positions: Any = (..., *value.indices)
+    np.add.at(matrix, positions, values)
     return matrix

@@ -50,7 +50,7 @@ def _stage(stage: _problem.Stage, weights: Float[Array, "K"], first_size: int | 
 
     def rows(field: str, columns: int) -> Any:
         def nothing(height: int) -> Sparse:
-            return Sparse(jnp.zeros((1, 0), q.dtype), ((), ()), (height, columns))
+            return Sparse(jnp.zeros((1, 0), q.dtype), [np.zeros(0, int)] * 2, (height, columns))
 
         parts = [data.get(f"{block}.{field}", nothing(sizes[block])) for block in blocks] or [nothing(0)]
         if sparse:
@@ -60,15 +60,16 @@ def _stage(stage: _problem.Stage, weights: Float[Array, "K"], first_size: int | 
         )
 
     added = data.get("cost.P_diag", jnp.zeros((1, n), q.dtype))
-    P, Q = CostMatrix(None, added, added), data["quad.P"] if "quad" in blocks else None
+    P = CostMatrix(None, added, added)
     if "cost.P" in data and sparse:
         entries = _symmetric_entries(data["cost.P"])
         P = CostMatrix(SparseMatrix((Entries.of(*entries),)), added, added + diagonal_of(*entries))
     elif "cost.P" in data:
         matrix = _symmetric(data["cost.P"])
         P = CostMatrix(DenseMatrix((matrix,)), added, added + diagonal(matrix))
-    if Q is not None:
-        Q = SparseForms(*_symmetric_entries(Q)) if sparse else DenseForms(_symmetric(Q))
+    Q: Any = None
+    if "quad" in blocks:
+        Q = SparseForms(*_symmetric_entries(data["quad.P"])) if sparse else DenseForms(_symmetric(data["quad.P"]))
     linked = any(f"{block}.T" in data for block in blocks)
     return (SparseStage if sparse else DenseStage)(
         weight=weights[:, None],

@@ -13,22 +13,24 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from .batches import CACHED_ENTRIES, in_batches
+
 Matrices = Float[Array, "K n n"]
 
-_TINY_SIZE = 8
+_HALVED_SIZE = 48
+"""From this size it pays to compile a loop for each half of the rows, which skips many zeros."""
 _THREADED_SIZE = 32
 """From this size BLAS starts threads of its own, which then compete with XLA's."""
 _LARGE_SIZE = 200
 """Beyond this size LAPACK's blocking wins all the same."""
-_MANY = 32
-_CACHED_ENTRIES = 40_000
-"""The entries in a batch that stays in a core's cache."""
+MANY = 32
+"""From this many matrices, a loop over rows for all of them at once beats LAPACK."""
 _SERIAL_WORK = 50_000
 """The sum of n³ over a batch that jaxlib leaves on the calling thread."""
 
 
 def inverse_factor(matrices: Matrices, lower: bool = False) -> Matrices:
-    """The upper triangular X such that X X' is the inverse, or X' if `lower`. It holds NaN unless the matrix is definite.
+    """The upper triangular X such that X X' is the inverse, or X' if `lower`. NaN if the matrix is not definite.
 
     XLA multiplies by a transposed batch at half the speed, so callers ask for the one that they multiply by.
     """
@@ -40,10 +42,9 @@ def inverse_factor(matrices: Matrices, lower: bool = False) -> Matrices:
 
     def on_cpu(matrices: Matrices) -> Matrices:
         count, size, _ = matrices.shape
-        if size > _LARGE_SIZE or (count < _MANY and size < _THREADED_SIZE):
+        if size > _LARGE_SIZE or (count < MANY and size < _THREADED_SIZE):
             return _serially(turned(_inverse_by_library), matrices)
-        inverse = _inverse_across_scenarios if size <= _TINY_SIZE else _inverse_by_rows
-        return _in_batches(turned(inverse), matrices, _CACHED_ENTRIES // size**2)
+        return in_batches(turned(_inverse_by_rows), matrices, count, CACHED_ENTRIES // size**2)
 
     return jax.lax.platform_dependent(matrices, cpu=_as_one_batch(on_cpu), default=turned(_inverse_by_library))
 
@@ -66,21 +67,7 @@ def _as_one_batch(function: Callable[[Matrices], Array]) -> Callable[[Matrices],
 
 
 def _serially(function: Callable[[Matrices], Array], matrices: Matrices) -> Array:
-    return _in_batches(function, matrices, max(_SERIAL_WORK // matrices.shape[-1] ** 3, 1))
-
-
-def _in_batches(function: Callable[[Matrices], Array], matrices: Matrices, limit: int) -> Array:
-    """Like `lax.map`, but the last batch overlaps the one before, so the function is compiled once."""
-    batches = -(-len(matrices) // limit)
-    if batches <= 1:
-        return function(matrices)
-    batch, result = -(-len(matrices) // batches), jax.eval_shape(function, matrices)
-
-    def run(i: Array, results: Array) -> Array:
-        some = function(jax.lax.dynamic_slice_in_dim(matrices, i * batch, batch, allow_negative_indices=False))
-        return jax.lax.dynamic_update_slice_in_dim(results, some, i * batch, 0, allow_negative_indices=False)
-
-    return jax.lax.fori_loop(0, batches, run, jnp.zeros(result.shape, result.dtype))
+    return in_batches(function, matrices, len(matrices), max(_SERIAL_WORK // matrices.shape[-1] ** 3, 1))
 
 
 def _has_factor(matrices: Matrices) -> Bool[Array, "K"]:
@@ -115,25 +102,7 @@ def _inverse_by_rows(matrices: Matrices) -> Matrices:
         upper = jnp.pad(done[0][:, :, start - size :], ((0, 0), grown, (0, 0)))
         return jax.lax.fori_loop(start, stop, add_row, (upper, jnp.pad(done[1], ((0, 0), grown, grown))))
 
-    # In two halves, each skips much of what is still zero or no longer needed.
-    half = extend((matrices[:, :0], matrices[:, :0, :0]), 0, size // 2)
-    return extend(half, size // 2, size)[1]
-
-
-def _inverse_across_scenarios(matrices: Matrices) -> Matrices:
-    """The same with the scenario axis last, since rows this short do not fill a vector register.
-
-    Row j of one array holds that of L⁻¹ up to the diagonal, and that of L' after it.
-    """
-    size = matrices.shape[-1]
-    entries, column = jnp.moveaxis(matrices, 0, -1), jnp.arange(size)[:, None]
-
-    def add_row(j: Array, rows: Array) -> Array:
-        given, known = _take(entries, j, 0), _take(rows, j, 1)
-        row, pivot = jnp.where(column > j, given, (column == j).astype(given.dtype)), _take(given, j, 0)
-        for k in range(size - 1):
-            pivot -= known[k] ** 2
-            row -= known[k, None] * jnp.where((column > k) & (column <= j), 0, rows[k])
-        return _put(rows, row * jax.lax.rsqrt(pivot)[None], j, 0)
-
-    return jnp.tril(jnp.moveaxis(jax.lax.fori_loop(0, size, add_row, jnp.zeros_like(entries)), -1, 0))
+    done = matrices[:, :0], matrices[:, :0, :0]
+    if len(matrices) == 1 or size < _HALVED_SIZE:
+        return extend(done, 0, size)[1]
+    return extend(extend(done, 0, size // 2), size // 2, size)[1]

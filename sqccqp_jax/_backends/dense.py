@@ -7,16 +7,18 @@ Each scenario eliminates its variables and then its rows. When inequalities far 
 import math
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .._newton.devices import Devices
 from .._newton.stage import Equations, GeneralRows, Stage, Variables
 from .._pytree import record, static
-from .cholesky import inverse_factor, is_definite
+from .batches import CACHED_ENTRIES, in_batches
+from .cholesky import MANY, inverse_factor, is_definite
 from .cost_matrix import CostMatrix
 from .coupling import Coupling
-from .dense_matrix import DenseForms, DenseMatrix, gram_sum, raised, matmul, matvec, rmatvec, rmatvec_sum, stack_rows
+from .dense_matrix import DenseForms, DenseMatrix, gram_sum, matmul, matvec, raised, rmatvec, rmatvec_sum, stack_rows
 from .faults import convexity_margin
 
 
@@ -28,6 +30,19 @@ class DenseStage(Stage):
     T: DenseMatrix | None
 
     def factor(self, equations: Equations, coupling: Coupling | None = None) -> "_RowsLast | _Folded":
+        def factor(data: tuple[DenseStage, Equations]) -> _RowsLast | _Folded:
+            return data[0]._factor_at_once(data[1], coupling)
+
+        m = self.b.shape[1]
+        limit = max(int(__import__("os").environ.get("BM", 1)) * CACHED_ENTRIES // max(self.size, m) ** 2, 2 * MANY)
+        data = self, equations
+        if self.count <= limit:
+            return factor(data)
+        return jax.lax.platform_dependent(
+            data, cpu=lambda data: in_batches(factor, data, self.count, limit), default=factor
+        )
+
+    def _factor_at_once(self, equations: Equations, coupling: Coupling | None) -> "_RowsLast | _Folded":
         jacobian = self.A.array
         if equations.bend is not None:
             jacobian += jnp.pad(equations.bend.array, ((0, 0), (self.linear_rows, 0), (0, 0)))

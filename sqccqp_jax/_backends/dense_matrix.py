@@ -23,6 +23,8 @@ def per_scenario(function: Callable[..., Array], *arrays: Array) -> Array:
 
 
 def matvec(matrix: Float[Array, "#K m n"], v: Float[Array, "#K n"]) -> Float[Array, "#K m"]:
+    if _is_tiny(matrix, v):
+        return (matrix * v[:, None]).sum(axis=2)
     # Each case is the product that XLA can do without transposing a large array.
     if len(v) == 1:
         return (jax.lax.collapse(matrix, 0, 2) @ v[0]).reshape(matrix.shape[:2])
@@ -30,7 +32,12 @@ def matvec(matrix: Float[Array, "#K m n"], v: Float[Array, "#K n"]) -> Float[Arr
 
 
 def rmatvec(matrix: Float[Array, "#K m n"], w: Float[Array, "#K m"]) -> Float[Array, "#K n"]:
-    return per_scenario(jnp.matmul, w, matrix)
+    return (matrix * w[:, :, None]).sum(axis=1) if _is_tiny(matrix, w) else per_scenario(jnp.matmul, w, matrix)
+
+
+def _is_tiny(matrix: Array, vector: Array) -> bool:
+    """Such a product compiles faster as a sum, which fuses with the operations around it."""
+    return len(matrix) == len(vector) == 1 and matrix.size <= 4096
 
 
 def matmul(left: Float[Array, "#K m n"], right: Float[Array, "#K n p"]) -> Float[Array, "#K m p"]:

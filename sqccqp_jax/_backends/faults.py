@@ -17,7 +17,7 @@ _MAY_BE_INFINITE = ("ineq.b", "quad.b", "lower", "upper")
 
 
 def is_valid(layout: Layout, units: Sequence[Array]) -> Bool[Array, ""]:
-    """Makes the checks that estimating the units does not. It takes few kernels, and leaves the cause to `first_fault`."""
+    """The checks that estimating the units does not make, in few kernels. `first_fault` finds the cause."""
     total = jnp.zeros((), layout.dtype)
     stage: Any
     for stage, unit in zip(layout.stages, units, strict=True):

@@ -116,7 +116,7 @@ def _fit(data: _Data, size: int) -> Float[Array, "size"]:
 def _conjugate_gradients(matrix: Any, rhs: Array, diagonal: Array) -> Array:
     """Unlike the library's, this stops on an absolute test, once no logarithm would move by much."""
 
-    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def step(state: Any) -> Any:
         count, solution, residual, search, last_energy = state
         energy = jnp.sum(residual**2 / diagonal)
         search = residual / diagonal + energy / last_energy * search
@@ -124,7 +124,7 @@ def _conjugate_gradients(matrix: Any, rhs: Array, diagonal: Array) -> Array:
         length = energy / jnp.sum(search * image)
         return count + 1, solution + length * search, residual - length * image, search, energy
 
-    def unsettled(state: tuple[Array, ...]) -> Array:
+    def unsettled(state: Any) -> Array:
         return (state[0] < _MAX_STEPS) & (jnp.abs(state[2] / diagonal).max() > 1e-3)
 
     zero = jnp.zeros_like(rhs)

@@ -1,6 +1,7 @@
 """The primal-dual loop from one start: measure, judge, step."""
 
 import dataclasses
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -60,20 +61,31 @@ class Attempt:
             idle=jnp.asarray(0),
             outcome=dataclasses.replace(before, status=jnp.asarray(RUNNING)),
         )
-        return jax.lax.while_loop(lambda state: state.outcome.status == RUNNING, self._iteration, state).outcome
+
+        def iterate(state: _State) -> _State:
+            # The barrier keeps XLA from hoisting cheap expressions out of the loop, each into a vector of its own.
+            tied, state = jax.lax.optimization_barrier((system, state))
+            return dataclasses.replace(self, system=tied)._iteration(state)
+
+        return jax.lax.while_loop(lambda state: state.outcome.status == RUNNING, iterate, state).outcome
 
     def _iteration(self, state: _State) -> _State:
         system, request, point = self.system, self.request, state.step.iterate.point
         values = system.evaluate(point)
         sizes = self.gauge.sizes(system, point, values.bends, exact=state.careful)
         errors = measure(system, point, values, sizes, request.floor, request.tol)
-        state = self._judged(state, values, sizes, errors)
+
+        def afresh() -> Sizes:
+            """Inside a branch the sizes of the point's entries fuse into their users, and need not be stored."""
+            return Sizes.at(system, point, sizes.rows, sizes.stationarity)
+
+        state = self._judged(state, values, errors, lambda: as_certificates(system, point, values, afresh()))
 
         def advance() -> Step:
             # A solve need only be exact beside the residual that it is to remove.
             share = jnp.maximum(errors / 100, request.tol / 10)
             of_stationarity, of_rows = yardsticks(system, values, sizes, request.tol)
-            stepper = Stepper(system, state.step, values, sizes, request.floor, state.boost)
+            stepper = Stepper(system, state.step, values, afresh(), request.floor, state.boost)
             return stepper.step((share[1] * of_stationarity, share[0] * of_rows), state.careful, self.bold)
 
         step = jax.lax.cond(state.outcome.status == RUNNING, advance, lambda: state.step)
@@ -88,7 +100,9 @@ class Attempt:
             careful=late | (step.length < 0.1) | (kappa > state.least_kappa) | ~self.bold,
         )
 
-    def _judged(self, state: _State, values: Evaluation, sizes: Sizes, errors: Errors) -> _State:
+    def _judged(
+        self, state: _State, values: Evaluation, errors: Errors, certify: Callable[[], tuple[Array, Array]]
+    ) -> _State:
         system, request, step, before = self.system, self.request, state.step, state.outcome
         point, objective = step.iterate.point, values.cost + system.constant
         mu = self._gap(point) / jnp.maximum(system.slack_count, 1)
@@ -97,9 +111,7 @@ class Attempt:
 
         # With τ divided out, κ falls on the way to a solution and grows on the way to a certificate.
         diverging, unproven = step.iterate.kappa > state.least_kappa, jnp.full(2, jnp.inf, system.dtype)
-        proofs, scales = jax.lax.cond(
-            diverging, lambda: as_certificates(system, point, values, sizes), lambda: (unproven, unproven)
-        )
+        proofs, scales = jax.lax.cond(diverging, certify, lambda: (unproven, unproven))
         error = jnp.where(self.probing, errors[0], errors.max())
         # Rough sizes can show that the end is near, but not that it has come.
         scores = jnp.append(jnp.where(state.careful, error, jnp.maximum(error, self._rough_until)), proofs)

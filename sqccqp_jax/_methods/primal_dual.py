@@ -28,8 +28,10 @@ class PrimalDual(Method):
         gauge = Gauge.of(system)
 
         def try_next(plan: _Plan) -> _Plan:
+            # Without the barrier XLA would compute the start once, and hold it through every iteration.
+            tied, plan = jax.lax.optimization_barrier((system, plan))
             probing = plan.next == _PROBE
-            posed = system.without(_receding(system, plan.outcome)).with_cost_times((~probing).astype(system.dtype))
+            posed = tied.without(_receding(tied, plan.outcome)).with_cost_times((~probing).astype(system.dtype))
             start = cold_start(posed, request.floor)
             if request.start is not None:
                 start = select(plan.next == _WARM, warm_start(posed, gauge, request.floor, request.start, start), start)

@@ -11,7 +11,7 @@ from .._pytree import record, static
 
 @record
 class Devices:
-    """The axes of the enclosing `shard_map`, if any. Each device has its own scenarios and a copy of the first stage."""
+    """The axes of the enclosing `shard_map`, if any. Each device has some scenarios and a copy of the first stage."""
 
     axes: tuple[str, ...] = static(default=())
 

@@ -160,14 +160,14 @@ class Layout:
 class _Block(NamedTuple):
     """Where one array of a stage lies in a flat vector."""
 
-    count: int
+    scenarios: int
     width: int
     scenarios_last: bool
 
 
 def _ravel(parts: Iterable[Array], blocks: list[_Block]) -> Array:
     def flat(part: Array, block: _Block) -> Array:
-        full = jnp.broadcast_to(part[:, : block.width], (block.count, block.width))
+        full = jnp.broadcast_to(part[:, : block.width], (block.scenarios, block.width))
         return (full.T if block.scenarios_last else full).reshape(1, -1)
 
     if not blocks[-1].scenarios_last:
@@ -177,7 +177,7 @@ def _ravel(parts: Iterable[Array], blocks: list[_Block]) -> Array:
 
 
 def _unravel(flat: Array, blocks: list[_Block]) -> list[Array]:
-    pieces = jnp.split(flat, np.cumsum([block.count * block.width for block in blocks[:-1]], dtype=int))
+    pieces = jnp.split(flat, np.cumsum([block.scenarios * block.width for block in blocks[:-1]], dtype=int))
     return [
         piece.reshape(width, count).T if scenarios_last else piece.reshape(count, width)
         for piece, (count, width, scenarios_last) in zip(pieces, blocks, strict=True)

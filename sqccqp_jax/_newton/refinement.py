@@ -15,10 +15,10 @@ _STALL = 0.7
 
 @record
 class _State:
-    direction: Pair
-    error: Pair
+    trial: Pair
+    best: Pair
     size: Scalar
-    """The error's largest ratio to what is allowed."""
+    """The largest ratio of the best direction's error to what is allowed."""
     steps_left: Int[Array, ""]
 
 
@@ -33,21 +33,18 @@ def refine(
 ) -> Pair:
     """Corrects a guess against the exact matrix until each equation's error is allowed or stops falling."""
 
-    def measured(direction: Pair, steps_left: Array) -> _State:
-        error = jax.tree.map(jnp.subtract, rhs, multiply(direction))
+    def improve(state: _State) -> _State:
+        error = jax.tree.map(jnp.subtract, rhs, multiply(state.trial))
         size = jnp.maximum(
             system.max(system.magnitude(error[0]) / allowed[0]), system.max(jnp.abs(error[1]) / allowed[1])
         )
-        return _State(direction, error, size, steps_left)
+        best = select(size < state.size, state.trial, state.best)
+        worthwhile = (size > 1) & (size < _STALL * state.size) & (state.steps_left > 1)
+        trial = jax.lax.cond(worthwhile, lambda: jax.tree.map(jnp.add, best, solve(error)), lambda: state.trial)
+        return _State(trial, best, size, jnp.where(worthwhile, state.steps_left - 1, 0))
 
-    def improve(state: _State) -> _State:
-        # The first pass only measures, so that the product is compiled once.
-        zero = jax.tree.map(jnp.zeros_like, rhs)
-        change = jax.lax.cond(state.size < jnp.inf, solve, lambda _: zero, state.error)
-        trial = measured(jax.tree.map(jnp.add, state.direction, change), state.steps_left - 1)
-        worthwhile = (trial.size > 1) & (trial.size < _STALL * state.size)
-        direction = select(trial.size < state.size, trial.direction, state.direction)
-        return _State(direction, trial.error, trial.size, jnp.where(worthwhile, trial.steps_left, 0))
+    def refined() -> Pair:
+        start = _State(guess, guess, jnp.asarray(jnp.inf, system.dtype), jnp.asarray(max_steps) + 1)
+        return jax.lax.while_loop(lambda state: state.steps_left > 0, improve, start).best
 
-    start = _State(guess, rhs, jnp.asarray(jnp.inf, system.dtype), jnp.where(max_steps > 0, max_steps + 1, 0))
-    return jax.lax.while_loop(lambda state: state.steps_left > 0, improve, start).direction
+    return jax.lax.cond(jnp.asarray(max_steps) > 0, refined, lambda: guess)

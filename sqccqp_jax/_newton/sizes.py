@@ -13,10 +13,18 @@ _FLOOR = 1e-2
 
 @record
 class Sizes:
+    """The sizes of a point's entries, and of the terms that each of its equations sums."""
+
     v: Vector
     dual: RowVector
     rows: RowVector
     stationarity: Vector
+
+    @classmethod
+    def at(cls, system: System, point: Point, rows: RowVector, stationarity: Vector) -> "Sizes":
+        units = system.units
+        dual = jnp.abs(point.dual) + _FLOOR * units.product / units.rows
+        return cls(system.magnitude(point.v) + _FLOOR * units.v, dual, rows, stationarity)
 
 
 @record
@@ -30,19 +38,18 @@ class Gauge:
         return cls(Layout(tuple(stage.absolute() for stage in system.stages), system.devices))
 
     def sizes(self, system: System, point: Point, bends: Bends, exact: Bool[Array, ""] | None = None) -> Sizes:
-        """Unless `exact` is true or absent, the terms are taken to be of their units, which saves a pass over the data."""
-        absolute, units = self.absolute, system.units
-        v = system.magnitude(point.v) + _FLOOR * units.v
-        dual = jnp.abs(point.dual) + _FLOOR * units.product / units.rows
-
-        def summed() -> tuple[RowVector, Vector]:
-            unsigned = tuple(bend if bend is None else abs(bend) for bend in bends)
-            rows = absolute.jacobian(unsigned, v, lower_sign=1) + jnp.abs(system.limits) + _FLOOR * units.rows
-            pull = absolute.adjoint(unsigned, jnp.where(system.active, dual, 0), lower_sign=1)
-            cost = system.magnitude(system.linear_cost) + absolute.cost_curvature(v)
-            return rows, pull + cost + _FLOOR * units.product / units.v
+        """If `exact` is false, terms are taken to be of their units, which saves a pass over the data."""
+        absolute = self.absolute
 
         def guessed() -> tuple[RowVector, Vector]:
-            return units.rows, units.product / units.v
+            return system.units.rows, system.units.product / system.units.v
 
-        return Sizes(v, dual, *(summed() if exact is None else jax.lax.cond(exact, summed, guessed)))
+        def summed() -> tuple[RowVector, Vector]:
+            rough = Sizes.at(system, point, *guessed())
+            unsigned = tuple(bend if bend is None else abs(bend) for bend in bends)
+            rows = absolute.jacobian(unsigned, rough.v, lower_sign=1) + jnp.abs(system.limits)
+            pull = absolute.adjoint(unsigned, jnp.where(system.active, rough.dual, 0), lower_sign=1)
+            cost = system.magnitude(system.linear_cost) + absolute.cost_curvature(rough.v)
+            return rows + _FLOOR * rough.rows, pull + cost + _FLOOR * rough.stationarity
+
+        return Sizes.at(system, point, *(summed() if exact is None else jax.lax.cond(exact, summed, guessed)))

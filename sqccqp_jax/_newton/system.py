@@ -45,12 +45,21 @@ class Evaluation:
     cost: Scalar
     """Without the constants."""
     gradient: Vector
-    pull: Vector
-    """J†λ, with the scenarios' T†λ in the first stage."""
     excess: RowVector
     """Each row's value less its limit."""
-    primal_residual: RowVector
     dual_residual: Vector
+    slack: RowVector
+    barrier: Bool[Array, "rows"]
+
+    # Properties fuse into their users, where fields would be stored.
+    @property
+    def primal_residual(self) -> RowVector:
+        return self.excess + jnp.where(self.barrier, self.slack, 0)
+
+    @property
+    def pull(self) -> Vector:
+        """J†λ, with the scenarios' T†λ in the first stage."""
+        return self.dual_residual - self.gradient
 
 
 @record
@@ -88,7 +97,7 @@ class System(Layout):
     """Marks the rows that have a slack. Rows with neither mark are switched off."""
     linear_cost: Vector
     limits: RowVector
-    """The right-hand sides, and 0 in rows that are switched off."""
+    """The right-hand sides, and 0 where they are infinite."""
     slack_count: Scalar
     """ν, the number of inequalities."""
     emphasis: RowVector
@@ -130,9 +139,8 @@ class System(Layout):
     def without(self, rows: Bool[Array, "rows"]) -> "System":
         """With some inequalities switched off. They still count in ν."""
         barrier = self.barrier & ~rows
-        limits = jnp.where(self.equality | barrier, self.limits, 0)
         total = self.sum_rows(jnp.where(barrier, self.emphasis, 0))
-        return dataclasses.replace(self, barrier=barrier, limits=limits, total_emphasis=total)
+        return dataclasses.replace(self, barrier=barrier, total_emphasis=total)
 
     def evaluate(self, point: Point) -> Evaluation:
         bends, curved = self.bends(point.v), self.cost_curvature(point.v)
@@ -142,10 +150,10 @@ class System(Layout):
             bends=bends,
             cost=self.inner(self.linear_cost + gradient, point.v) / 2,
             gradient=gradient,
-            pull=pull,
             excess=excess,
-            primal_residual=excess + jnp.where(self.barrier, point.slack, 0),
             dual_residual=gradient + pull,
+            slack=point.slack,
+            barrier=self.barrier,
         )
 
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import sqccqp_jax as sq
-from tests.checks import all_sparse, assert_optimal, changed, qcqp, shortfall, solve, status
+from tests.checks import all_sparse, assert_optimal, changed, qcqp, shortfall, status
 
 
 def test_history_ends_at_the_solution():

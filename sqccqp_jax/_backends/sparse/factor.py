@@ -30,7 +30,7 @@ def eliminate(plan: Plan, terms: Sequence[Float[Array, "#K _"]], rounding: Array
         change = take(slots, left) * take(slots, right) / take(slots, pivot)
         return add_at(slots, target, -(1 + rounding * push.astype(slots.dtype))[:, None] * change), None
 
-    return jax.lax.scan(update, slots, plan.update_chunks(count).swapaxes(0, 1))[0]
+    return jax.lax.scan(update, slots, jnp.asarray(plan.update_chunks(count).swapaxes(0, 1)))[0]
 
 
 def _tail(plan: Plan, slots: Slots) -> Float[Array, "K tail tail_and_border"]:

@@ -1,6 +1,6 @@
 """A stage whose matrices are sparse."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -63,13 +63,13 @@ class SparseStage(Stage):
         diagonal = jnp.concatenate([equations.diagonal + self.weight * self.P.added, -equations.softness], axis=1)
         yield np.arange(inner), np.arange(inner), diagonal
         for part in () if self.P.matrix is None else self.P.matrix.parts:
-            rows, columns, values = _upper(*part.pattern.indices, part.values)
+            rows, columns, values = _upper(part.pattern.indices, part.values)
             yield rows, columns, self.weight * values
         for part in self.A.parts:
             yield n + part.pattern.indices[0], part.pattern.indices[1], part.values
         if self.Q is not None:
             row, *sides = self.Q.pattern.indices
-            yield _upper(*sides, equations.quad_duals[:, row] * self.Q.values)
+            yield _upper(sides, equations.quad_duals[:, row] * self.Q.values)
             (bend,) = equations.bend.parts
             yield n + self.linear_rows + bend.pattern.indices[0], bend.pattern.indices[1], bend.values
         for part in () if self.T is None else self.T.parts:
@@ -95,13 +95,14 @@ class SparseStage(Stage):
         )
 
 
-def _upper(rows: np.ndarray, columns: np.ndarray, values: Array) -> Term:
+def _upper(indices: Sequence[np.ndarray], values: Array) -> Term:
+    rows, columns = indices
     kept = np.flatnonzero(rows <= columns)
     return rows[kept], columns[kept], values[:, kept]
 
 
 def _is_definite(matrix: Entries, added: Float[Array, "#K n"]) -> Bool[Array, "#K"]:
-    rows, columns, values = _upper(*matrix.pattern.indices, matrix.values)
+    rows, columns, values = _upper(matrix.pattern.indices, matrix.values)
     diagonal = np.arange(added.shape[1])
     entries = Pattern((np.r_[rows, diagonal], np.r_[columns, diagonal]), matrix.pattern.shape)
     plan = plan_for(Graph(entries, len(diagonal), batched=max(len(values), len(added)) > 1))
