@@ -1,0 +1,48 @@
+"""Runs the code in the README, the manual and the notebooks."""
+
+import re
+import warnings
+from pathlib import Path
+
+import jax
+import nbformat
+import pytest
+from nbclient import NotebookClient
+
+import sqccqp_jax as sq
+
+ROOT = Path(__file__).parents[1]
+BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
+PAGES = [
+    page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if BLOCK.search(page.read_text("utf-8"))
+]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_page(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("MPLBACKEND", "Agg")
+    text = page.read_text("utf-8")
+    with warnings.catch_warnings(), jax.numpy_rank_promotion("allow"):
+        if page.name == "statuses.md":
+            warnings.simplefilter("ignore", sq.SolverWarning)
+        exec(compile("\n".join(BLOCK.findall(text)), str(page), "exec"), {"__name__": "__main__"})
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.name)
+def test_notebook(path, tmp_path, monkeypatch):
+    def plots(notebook):
+        return sum(
+            "image/png" in output.get("data", ()) for cell in notebook.cells for output in cell.get("outputs", ())
+        )
+
+    monkeypatch.delenv("MPLBACKEND", raising=False)
+    stored = nbformat.read(path, as_version=4)
+    expected = plots(stored)
+    executed = NotebookClient(stored, timeout=600, resources={"metadata": {"path": tmp_path}}).execute()
+    assert plots(executed) == expected > 0
+
+
+def test_the_api_page_lists_every_public_name():
+    listed = re.findall(r"^::: sqccqp_jax\.(\w+)", (ROOT / "docs" / "api.md").read_text("utf-8"), re.MULTILINE)
+    assert sorted(listed) == dir(sq)
