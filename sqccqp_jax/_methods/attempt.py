@@ -43,7 +43,7 @@ class Attempt:
     gauge: Gauge
     request: Request
     probing: Bool[Array, ""]
-    """Whether any feasible point will do. A probe leaves the earlier point in place, unless it finds a certificate."""
+    """Whether to drop the cost. A probe leaves the earlier point in place, unless it finds a certificate."""
     bold: Bool[Array, ""]
     """Whether to take the short cuts that nearly always pay."""
 
@@ -65,6 +65,7 @@ class Attempt:
         def iterate(state: _State) -> _State:
             # The barrier keeps XLA from hoisting cheap expressions out of the loop, each into a vector of its own.
             tied, state = jax.lax.optimization_barrier((system, state))
+            tied = tied.with_cost_times((~self.probing).astype(tied.dtype))
             return dataclasses.replace(self, system=tied)._iteration(state)
 
         return jax.lax.while_loop(lambda state: state.outcome.status == RUNNING, iterate, state).outcome
@@ -81,12 +82,15 @@ class Attempt:
 
         state = self._judged(state, values, errors, lambda: as_certificates(system, point, values, afresh()))
 
-        def advance() -> Step:
-            # A solve need only be exact beside the residual that it is to remove.
+        def allowed_error() -> tuple[Array, Array]:
+            """A solve need only be exact beside the residual that it is to remove."""
             share = jnp.maximum(errors / 100, request.tol / 10)
             of_stationarity, of_rows = yardsticks(system, values, sizes, request.tol)
+            return share[1] * of_stationarity, share[0] * of_rows
+
+        def advance() -> Step:
             stepper = Stepper(system, state.step, values, afresh(), request.floor, state.boost)
-            return stepper.step((share[1] * of_stationarity, share[0] * of_rows), state.careful, self.bold)
+            return stepper.step(allowed_error, state.careful, self.bold)
 
         step = jax.lax.cond(state.outcome.status == RUNNING, advance, lambda: state.step)
         remaining, kappa = state.remaining * (1 - step.progress), step.iterate.kappa

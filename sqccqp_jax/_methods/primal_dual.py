@@ -30,12 +30,11 @@ class PrimalDual(Method):
         def try_next(plan: _Plan) -> _Plan:
             # Without the barrier XLA would compute the start once, and hold it through every iteration.
             tied, plan = jax.lax.optimization_barrier((system, plan))
-            probing = plan.next == _PROBE
-            posed = tied.without(_receding(tied, plan.outcome)).with_cost_times((~probing).astype(system.dtype))
+            posed = tied.without(_receding(tied, plan.outcome))
             start = cold_start(posed, request.floor)
             if request.start is not None:
                 start = select(plan.next == _WARM, warm_start(posed, gauge, request.floor, request.start, start), start)
-            attempt = Attempt(posed, gauge, request, probing, bold=plan.next < _CAUTIOUS)
+            attempt = Attempt(posed, gauge, request, probing=plan.next == _PROBE, bold=plan.next < _CAUTIOUS)
             return plan.after(attempt.run(start, plan.outcome), request)
 
         first = jnp.where(system.valid, _COLD if request.start is None else _WARM, _DONE)

@@ -90,22 +90,19 @@ class Stepper:
         # A product below its floor is outside the model, and is simply pulled back up.
         self.scaling = self.excess if floor is None else jnp.maximum(self.excess, 0)
 
-        self.tau_rhs = (-values.dual_residual, 2 * self.scaling * self.over_dual - values.primal_residual)
-        self.per_tau = self.solve(self.tau_rhs)
+        self.per_tau = self.solve(self._tau_rhs())
         # In exact arithmetic this is at least κ. If it is far below, the factorisation has failed.
         self.resistance = self.total - self._response(self.per_tau)
 
-    def step(self, allowed_error: Pair, careful: Bool[Array, ""], bold: Bool[Array, ""]) -> Step:
+    def step(self, allowed_error: Callable[[], Pair], careful: Bool[Array, ""], bold: Bool[Array, ""]) -> Step:
         """Predicts, corrects and moves. If `careful` the last solve is refined, and if `bold` the step overshoots."""
         system = self.system
         goal = self._corrected(self._direction(_Goal(jnp.ones_like(self.kappa), (0, 0), -self.excess, -self.kappa)))
-        exact = functools.partial(multiply, system, self.point, self.values.bends, growth=self.growth)
-        refinements = jnp.where(careful, _REFINEMENTS, 0)
-        direction = self._direction(
-            goal, functools.partial(refine, system, self.solve, exact, allowed_error, refinements)
-        )
+        direction = self._direction(goal, careful, allowed_error)
 
-        length = self._length(direction, bold)
+        # The nearer the predictor came to the end, the nearer the step may go to the boundary.
+        margin = jnp.where(bold, jnp.clip(jnp.sqrt(1 - goal.reduction), 1e-3, 1e-2), 0.1)
+        length = self._length(direction, margin, bold)
         sound = jnp.isfinite(direction.tau + system.sum(direction.change.point.v))
         sound &= (self.resistance > self.kappa / 10) & (length > 1e-5)
         length = jnp.where(sound, length, 0)
@@ -116,10 +113,15 @@ class Stepper:
 
         moved = jax.tree.map(move, Iterate(self.point, self.kappa), direction.change)
         least = jnp.where(bold & sound, 0.3 * (1 - length * goal.reduction) * self.mu, 0)
-        return Step(Iterate(self._put_back(moved.point, least), moved.kappa), length, length * goal.reduction, growth)
+        return Step(
+            Iterate(self._put_back(moved.point, margin / 2, least), moved.kappa),
+            length,
+            length * goal.reduction,
+            growth,
+        )
 
-    def _length(self, direction: _Direction, bold: Bool[Array, ""]) -> Scalar:
-        inside = jnp.minimum(1, jnp.where(bold, 0.99, 0.9).astype(self.system.dtype) * direction.reach)
+    def _length(self, direction: _Direction, margin: Scalar, bold: Bool[Array, ""]) -> Scalar:
+        inside = jnp.minimum(1, (1 - margin) * direction.reach)
         # Among many rows a few always block the step. Passing them, and putting them back inside, gains as much as
         # Gondzio's correctors do without their solves, and leaves a residual only in those rows.
         beyond = jnp.minimum(jnp.minimum(2 * inside, (1 + inside) / 2), 0.99 * direction.scale_reach)
@@ -129,9 +131,9 @@ class Stepper:
         # The multipliers may grow at most twice as much as H expects.
         return jnp.minimum(length, (1 - 0.5 / self.growth) / jnp.maximum(-direction.tau, 1e-3))
 
-    def _put_back(self, point: Point, least: Scalar) -> Point:
-        """Keeps slacks and multipliers positive, and raises the one that fell more until μ is `least` in its row."""
-        slack, dual = jnp.maximum(point.slack, self.point.slack / 200), jnp.maximum(point.dual, self.point.dual / 200)
+    def _put_back(self, point: Point, kept: Scalar, least: Scalar) -> Point:
+        """Leaves each slack and multiplier the share `kept`, then raises the one that fell more until μ is `least`."""
+        slack, dual = jnp.maximum(point.slack, kept * self.point.slack), jnp.maximum(point.dual, kept * self.point.dual)
         slack_fell = point.slack * self.point.dual < point.dual * self.point.slack
         lift = jnp.maximum(least * self.system.emphasis / (slack * dual), 1)
         return Point(
@@ -144,19 +146,36 @@ class Stepper:
         system, values = self.system, self.values
         return system.inner(values.dual_residual, change[0]) - system.sum_rows(values.primal_residual * change[1])
 
-    def _direction(self, goal: _Goal, improve: Callable[[Pair, Pair], Pair] | None = None) -> _Direction:
-        system, point, values = self.system, self.point, self.values
-        rhs = (
-            -goal.reduction * values.dual_residual - goal.missed[0],
-            -goal.reduction * values.primal_residual - goal.missed[1] - goal.products * self.over_dual,
+    def _rhs(self, goal: _Goal) -> Pair:
+        """The right-hand side at t = 0."""
+        return (
+            -goal.reduction * self.values.dual_residual - goal.missed[0],
+            -goal.reduction * self.values.primal_residual - goal.missed[1] - goal.products * self.over_dual,
         )
+
+    def _tau_rhs(self) -> Pair:
+        """Its derivative in t."""
+        return -self.values.dual_residual, 2 * self.scaling * self.over_dual - self.values.primal_residual
+
+    def _direction(
+        self, goal: _Goal, careful: ArrayLike = False, allowed_error: Callable[[], Pair] | None = None
+    ) -> _Direction:
+        system, point, at_zero = self.system, self.point, self.solve(self._rhs(goal))
         drift = system.sum_rows(goal.products) + goal.kappa + goal.reduction * self.total if self.floor is None else 0
-        solved = self.solve(rhs)
-        tau = (self._response(solved) + drift) / self.resistance
-        rhs, solved = jax.tree.map(
-            lambda fixed, slope: fixed + tau * slope, (rhs, solved), (self.tau_rhs, self.per_tau)
-        )
-        dv, ddual = solved if improve is None else improve(rhs, solved)
+        tau = (self._response(at_zero) + drift) / self.resistance
+
+        def at_tau(fixed: Pair, slope: Pair) -> Pair:
+            return fixed[0] + tau * slope[0], fixed[1] + tau * slope[1]
+
+        def refined(guess: Pair, allowed: Pair) -> Pair:
+            exact = functools.partial(multiply, system, point, self.values.bends, growth=self.growth)
+            return refine(
+                system, self.solve, exact, allowed, _REFINEMENTS, at_tau(self._rhs(goal), self._tau_rhs()), guess
+            )
+
+        dv, ddual = guess = at_tau(at_zero, self.per_tau)
+        if allowed_error is not None:
+            dv, ddual = jax.lax.cond(careful, lambda: refined(guess, allowed_error()), lambda: guess)
 
         dslack = (goal.products - 2 * tau * self.scaling - point.slack * ddual) * self.over_dual
         dkappa = goal.kappa - 2 * tau * self.kappa

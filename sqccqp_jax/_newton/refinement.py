@@ -15,10 +15,12 @@ _STALL = 0.7
 
 @record
 class _State:
-    trial: Pair
-    best: Pair
+    direction: Pair
+    error: Pair
     size: Scalar
-    """The largest ratio of the best direction's error to what is allowed."""
+    """The error's largest ratio to what is allowed."""
+    change: Pair
+    """The next correction."""
     steps_left: Int[Array, ""]
 
 
@@ -34,17 +36,18 @@ def refine(
     """Corrects a guess against the exact matrix until each equation's error is allowed or stops falling."""
 
     def improve(state: _State) -> _State:
-        error = jax.tree.map(jnp.subtract, rhs, multiply(state.trial))
+        error = jax.tree.map(jnp.subtract, state.error, multiply(state.change))
         size = jnp.maximum(
             system.max(system.magnitude(error[0]) / allowed[0]), system.max(jnp.abs(error[1]) / allowed[1])
         )
-        best = select(size < state.size, state.trial, state.best)
-        worthwhile = (size > 1) & (size < _STALL * state.size) & (state.steps_left > 1)
-        trial = jax.lax.cond(worthwhile, lambda: jax.tree.map(jnp.add, best, solve(error)), lambda: state.trial)
-        return _State(trial, best, size, jnp.where(worthwhile, state.steps_left - 1, 0))
+        better = (size < state.size) | (state.size == jnp.inf)
+        direction = select(better, jax.tree.map(jnp.add, state.direction, state.change), state.direction)
+        worthwhile = (size > 1) & (size < _STALL * state.size) & (state.steps_left > 0)
+        change = jax.lax.cond(worthwhile, solve, lambda error: error, error)
+        return _State(direction, error, size, change, jnp.where(worthwhile, state.steps_left - 1, -1))
 
-    def refined() -> Pair:
-        start = _State(guess, guess, jnp.asarray(jnp.inf, system.dtype), jnp.asarray(max_steps) + 1)
-        return jax.lax.while_loop(lambda state: state.steps_left > 0, improve, start).best
-
-    return jax.lax.cond(jnp.asarray(max_steps) > 0, refined, lambda: guess)
+    # The guess is the first correction, to a direction of zero, so that the product is compiled once.
+    start = _State(
+        jax.tree.map(jnp.zeros_like, guess), rhs, jnp.asarray(jnp.inf, system.dtype), guess, jnp.asarray(max_steps)
+    )
+    return jax.lax.while_loop(lambda state: state.steps_left >= 0, improve, start).direction

@@ -42,7 +42,8 @@ class Gauge:
         absolute = self.absolute
 
         def guessed() -> tuple[RowVector, Vector]:
-            return system.units.rows, system.units.product / system.units.v
+            units, first = system.units, jnp.arange(point.v.size) < system.stages[0].size
+            return units.rows, jnp.where(first, units.cost, units.product) / units.v
 
         def summed() -> tuple[RowVector, Vector]:
             rough = Sizes.at(system, point, *guessed())

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float32
 
 from .._pytree import record
 from .layout import Bends, Layout, RowVector, Scalar, Vector
@@ -100,8 +100,7 @@ class System(Layout):
     """The right-hand sides, and 0 where they are infinite."""
     slack_count: Scalar
     """ν, the number of inequalities."""
-    emphasis: RowVector
-    """The weight of each row's barrier on the primal-dual method's central path."""
+    _emphasis: Float32[Array, "rows"]
     total_emphasis: Scalar
 
     @classmethod
@@ -115,12 +114,20 @@ class System(Layout):
         linear_cost = layout.join(stage.weight * stage.q for stage in stages)
         limits = jnp.where(equality | barrier, limits, 0)
         units, emphasis = jax.lax.stop_gradient((units, _emphasis(layout)))
-        count, total = (layout.sum_rows(jnp.where(barrier, weight, 0)) for weight in (jnp.ones_like(limits), emphasis))
+        count, total = (
+            layout.sum_rows(jnp.where(barrier, weight, 0))
+            for weight in (jnp.ones_like(limits), emphasis.astype(layout.dtype))
+        )
         return cls(stages, layout.devices, units, valid, equality, barrier, linear_cost, limits, count, emphasis, total)
 
     @property
     def active(self) -> Bool[Array, "rows"]:
         return self.equality | self.barrier
+
+    @property
+    def emphasis(self) -> RowVector:
+        """The weight of each row's barrier on the primal-dual method's central path."""
+        return self._emphasis.astype(self.dtype)
 
     @property
     def row_weights(self) -> RowVector:
@@ -162,7 +169,7 @@ def stated_limits(layout: Layout) -> RowVector:
     return layout.join_rows((stage.b, -stage.bounds()[0], stage.bounds()[1]) for stage in layout.stages)
 
 
-def _emphasis(layout: Layout) -> RowVector:
+def _emphasis(layout: Layout) -> Float32[Array, "rows"]:
     """A first-stage multiplier is about K times a scenario's, so its barrier should weigh up to K times as much.
 
     The full K is best when recourse is complete, and about 1 when single scenarios hem x in. A power in between does
@@ -172,4 +179,4 @@ def _emphasis(layout: Layout) -> RowVector:
     weights = [jnp.full((1, 1), count**0.7, layout.dtype)]
     for stage in layout.stages[1:]:
         weights.append(jnp.fmax(count * stage.weight / layout.devices.sum(stage.weight.sum()), 0.1))
-    return layout.join_rows([weight] * 3 for weight in weights)
+    return layout.join_rows([weight] * 3 for weight in weights).astype(jnp.float32)
