@@ -143,9 +143,10 @@ def peers():
 
 def growth(runner, sizes):
     def row(count, steps):
-        first, warm, memory, found = runner(count, steps)
-        each = 1e6 * warm / (int(found.iterations) * count * steps)
-        return count, steps, _status(found), int(found.iterations), first, warm, each, memory
+        timing = runner(count, steps)
+        found = timing.result
+        each = 1e6 * timing.warm / (int(found.iterations) * count * steps)
+        return count, steps, _status(found), int(found.iterations), timing.first, timing.warm, each, timing.memory_mb
 
     header = ["K", "Steps", "Status", "Iterations", "First call (s)", "Warm (s)"]
     print_table([*header, "µs per iteration, step and scenario", "Memory (MB)"], (row(*size) for size in sizes))

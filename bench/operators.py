@@ -79,10 +79,11 @@ def count_sweeps(side):
 
 
 def row(side):
-    first, warm, memory, found = measure(lambda data: hilbert.solve(*plate(side, data)), materials(), repeats=1)
+    timing = measure(lambda data: hilbert.solve(*plate(side, data)), materials(), repeats=1)
+    found, costs = timing.result, (timing.first, timing.warm, timing.memory_mb)
     unknowns = sum(leaf.size for leaf in jax.tree.leaves((found.x, found.y)))
     status, objective = sq.Status(int(found.status)).name, f"{found.objective:.6f}"
-    return side, f"{unknowns:,}", status, objective, int(found.iterations), count_sweeps(side), first, warm, memory
+    return side, f"{unknowns:,}", status, objective, int(found.iterations), count_sweeps(side), *costs
 
 
 if __name__ == "__main__":
