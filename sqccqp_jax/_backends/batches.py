@@ -9,9 +9,6 @@ from jaxtyping import Array
 
 T = TypeVar("T")
 
-CACHED_ENTRIES = 40_000
-"""The entries of a few arrays that together fit in a CPU core's cache."""
-
 
 def in_batches(function: Callable[[Any], T], data: Any, count: int, limit: int) -> T:
     """Applies a function of many scenarios to at most `limit` at once. Only arrays that lead with `count` are cut.

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .batches import CACHED_ENTRIES, in_batches
+from .batches import in_batches
 
 Matrices = Float[Array, "K n n"]
 
@@ -23,8 +23,10 @@ _THREADED_SIZE = 32
 """From this size BLAS starts threads of its own, which then compete with XLA's."""
 _LARGE_SIZE = 200
 """Beyond this size LAPACK's blocking wins all the same."""
-MANY = 32
+_MANY = 32
 """From this many matrices, a loop over rows for all of them at once beats LAPACK."""
+_CACHED_ENTRIES = 40_000
+"""The entries in a batch that stays in a core's cache."""
 _SERIAL_WORK = 50_000
 """The sum of n³ over a batch that jaxlib leaves on the calling thread."""
 
@@ -42,9 +44,9 @@ def inverse_factor(matrices: Matrices, lower: bool = False) -> Matrices:
 
     def on_cpu(matrices: Matrices) -> Matrices:
         count, size, _ = matrices.shape
-        if size > _LARGE_SIZE or (count < MANY and size < _THREADED_SIZE):
+        if size > _LARGE_SIZE or (count < _MANY and size < _THREADED_SIZE):
             return _serially(turned(_inverse_by_library), matrices)
-        return in_batches(turned(_inverse_by_rows), matrices, count, CACHED_ENTRIES // size**2)
+        return in_batches(turned(_inverse_by_rows), matrices, count, _CACHED_ENTRIES // size**2)
 
     return jax.lax.platform_dependent(matrices, cpu=_as_one_batch(on_cpu), default=turned(_inverse_by_library))
 

@@ -14,12 +14,15 @@ from jaxtyping import Array, Bool, Float
 from .._newton.devices import Devices
 from .._newton.stage import Equations, GeneralRows, Stage, Variables
 from .._pytree import record, static
-from .batches import CACHED_ENTRIES, in_batches
-from .cholesky import MANY, inverse_factor, is_definite
+from .batches import in_batches
+from .cholesky import inverse_factor, is_definite
 from .cost_matrix import CostMatrix
 from .coupling import Coupling
 from .dense_matrix import DenseForms, DenseMatrix, gram_sum, matmul, matvec, raised, rmatvec, rmatvec_sum, stack_rows
 from .faults import convexity_margin
+
+_WORKING_ENTRIES = 4_000_000
+"""On a CPU, no intermediate array of a factorisation is much larger than this."""
 
 
 @record
@@ -33,8 +36,7 @@ class DenseStage(Stage):
         def factor(data: tuple[DenseStage, Equations]) -> _RowsLast | _Folded:
             return data[0]._factor_at_once(data[1], coupling)
 
-        m = self.b.shape[1]
-        limit = max(int(__import__("os").environ.get("BM", 1)) * CACHED_ENTRIES // max(self.size, m) ** 2, 2 * MANY)
+        limit = max(_WORKING_ENTRIES // max(self.size, self.b.shape[1]) ** 2, 64)
         data = self, equations
         if self.count <= limit:
             return factor(data)

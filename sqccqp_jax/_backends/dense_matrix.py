@@ -32,7 +32,10 @@ def matvec(matrix: Float[Array, "#K m n"], v: Float[Array, "#K n"]) -> Float[Arr
 
 
 def rmatvec(matrix: Float[Array, "#K m n"], w: Float[Array, "#K m"]) -> Float[Array, "#K n"]:
-    return (matrix * w[:, :, None]).sum(axis=1) if _is_tiny(matrix, w) else per_scenario(jnp.matmul, w, matrix)
+    # XLA hands a large sum to a library, so it takes no compiling, and on long rows it is as fast as a product.
+    if _is_tiny(matrix, w) or (len(matrix) == len(w) > 1 and matrix.shape[2] >= 24):
+        return (matrix * w[:, :, None]).sum(axis=1)
+    return per_scenario(jnp.matmul, w, matrix)
 
 
 def _is_tiny(matrix: Array, vector: Array) -> bool:
