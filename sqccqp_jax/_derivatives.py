@@ -110,7 +110,7 @@ def solve_exactly(system: System, point: Point, rhs: Pair) -> Pair:
         share = float(jnp.finfo(system.dtype).eps) ** 0.75 * scale
         allowed = share * sizes.stationarity, share * sizes.rows
         approximate, exact = functools.partial(newton.solve, fixed), functools.partial(multiply, fixed, at, fixed_bends)
-        return jnp.concatenate(refine(fixed, approximate, exact, allowed, _REFINEMENTS, rhs, approximate(rhs)))
+        return jnp.concatenate(refine(fixed, approximate, exact, allowed, _REFINEMENTS, rhs, approximate(rhs))[0])
 
     def matrix(direction: Array) -> Array:
         return packed(multiply(system, point, bends, unpacked(direction)))

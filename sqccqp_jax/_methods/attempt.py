@@ -100,7 +100,7 @@ class Attempt:
             step=step,
             remaining=remaining,
             least_kappa=jnp.minimum(state.least_kappa, kappa),
-            boost=jnp.where(step.length > 0, jnp.maximum(state.boost / 2, 1), 30 * state.boost),
+            boost=jnp.where(step.length > 0, jnp.maximum(state.boost / 1.5, 1), 30 * state.boost),
             careful=late | (step.length < 0.1) | (kappa > state.least_kappa) | ~self.bold,
         )
 

@@ -67,6 +67,8 @@ class _Direction:
     """The α at which a slack, a multiplier, τ or κ comes to zero."""
     scale_reach: Scalar
     """The same for τ and κ alone."""
+    error: Scalar
+    """The error of the solve over what is allowed, or 0 if it was not measured."""
 
 
 class Stepper:
@@ -75,7 +77,7 @@ class Stepper:
     def __init__(
         self, system: System, last: Step, values: Evaluation, sizes: Sizes, floor: RowVector | None, boost: Scalar
     ) -> None:
-        self.system, self.values, self.floor = system, values, floor
+        self.system, self.values, self.floor, self.boost = system, values, floor, boost
         self.point, self.kappa = last.iterate.point, last.iterate.kappa
         # On the way to a certificate the multipliers grow manyfold in a step, and the curvature of their rows with
         # them. H must expect that, or v overshoots by the same factor.
@@ -105,6 +107,9 @@ class Stepper:
         length = self._length(direction, margin, bold)
         sound = jnp.isfinite(direction.tau + system.sum(direction.change.point.v))
         sound &= (self.resistance > self.kappa / 10) & (length > 1e-5)
+        # Near a degenerate solution rounding can swamp a solve, and more regularisation cures that. Far from one, it
+        # is the regularisation that makes the error.
+        sound &= (direction.error < 1e3) | (self.mu > 1e-4 * system.units.product) | (self.boost > 1e3)
         length = jnp.where(sound, length, 0)
         growth = jnp.where(sound, 1 / (1 + length * direction.tau), 1)
 
@@ -167,22 +172,24 @@ class Stepper:
         def at_tau(fixed: Pair, slope: Pair) -> Pair:
             return fixed[0] + tau * slope[0], fixed[1] + tau * slope[1]
 
-        def refined(guess: Pair, allowed: Pair) -> Pair:
+        def refined(guess: Pair, allowed: Pair) -> tuple[Pair, Scalar]:
             exact = functools.partial(multiply, system, point, self.values.bends, growth=self.growth)
             return refine(
                 system, self.solve, exact, allowed, _REFINEMENTS, at_tau(self._rhs(goal), self._tau_rhs()), guess
             )
 
-        dv, ddual = guess = at_tau(at_zero, self.per_tau)
+        (dv, ddual), error = unrefined = at_tau(at_zero, self.per_tau), jnp.zeros_like(tau)
         if allowed_error is not None:
-            dv, ddual = jax.lax.cond(careful, lambda: refined(guess, allowed_error()), lambda: guess)
+            (dv, ddual), error = jax.lax.cond(
+                careful, lambda: refined(unrefined[0], allowed_error()), lambda: unrefined
+            )
 
         dslack = (goal.products - 2 * tau * self.scaling - point.slack * ddual) * self.over_dual
         dkappa = goal.kappa - 2 * tau * self.kappa
         of_rows = system.max(jnp.where(system.barrier, jnp.maximum(-dslack / point.slack, -ddual * self.over_dual), 0))
         of_scales = jnp.maximum(-dkappa / self.kappa, 0)
         reach, scale_reach = (1 / jnp.maximum(fall - tau, 0.5) for fall in (jnp.maximum(of_rows, of_scales), of_scales))
-        return _Direction(Iterate(Point(dv, dslack, ddual), dkappa), tau, reach, scale_reach)
+        return _Direction(Iterate(Point(dv, dslack, ddual), dkappa), tau, reach, scale_reach, error)
 
     def _corrected(self, predictor: _Direction) -> _Goal:
         """Mehrotra's goal. The equations are only bilinear, so their second-order terms are known in full."""

@@ -54,7 +54,10 @@ def measure(
     gap = system.sum_rows(jnp.abs(products)) + jnp.abs(system.inner(point.v, values.dual_residual))
     terms = system.sum(sizes.v * sizes.stationarity)
     scale = jnp.minimum(jnp.abs(values.cost), jnp.abs(values.cost + system.constant))
-    gap /= scale + jnp.minimum(1, jnp.minimum(terms, system.units.cost)) + _eps(system) / tol * terms
+    scale += jnp.minimum(1, jnp.minimum(terms, system.units.cost))
+    # The objective's own rounding is excused. That of other terms is capped, or a runaway variable would hide a gap.
+    own_terms = system.sum(system.magnitude(point.v) * system.magnitude(system.linear_cost))
+    gap /= scale + jnp.minimum(_eps(system) / tol * terms, 10 * scale) + _eps(system) / tol * own_terms
     if floor is not None:
         # A smoothed point is defined row by row, however little a row adds to the objective.
         off_path = system.max(jnp.where(floor > 0, excess / floor, 0))

@@ -32,8 +32,11 @@ def refine(
     max_steps: ArrayLike,
     rhs: Pair,
     guess: Pair,
-) -> Pair:
-    """Corrects a guess against the exact matrix until each equation's error is allowed or stops falling."""
+) -> tuple[Pair, Scalar]:
+    """Corrects a guess against the exact matrix until each equation's error is allowed or stops falling.
+
+    Returns the direction, and the largest ratio of an error to what is allowed.
+    """
 
     def improve(state: _State) -> _State:
         error = jax.tree.map(jnp.subtract, state.error, multiply(state.change))
@@ -44,10 +47,17 @@ def refine(
         direction = select(better, jax.tree.map(jnp.add, state.direction, state.change), state.direction)
         worthwhile = (size > 1) & (size < _STALL * state.size) & (state.steps_left > 0)
         change = jax.lax.cond(worthwhile, solve, lambda error: error, error)
-        return _State(direction, error, size, change, jnp.where(worthwhile, state.steps_left - 1, -1))
+        return _State(
+            direction,
+            error,
+            jnp.where(better, size, state.size),
+            change,
+            jnp.where(worthwhile, state.steps_left - 1, -1),
+        )
 
     # The guess is the first correction, to a direction of zero, so that the product is compiled once.
     start = _State(
         jax.tree.map(jnp.zeros_like, guess), rhs, jnp.asarray(jnp.inf, system.dtype), guess, jnp.asarray(max_steps)
     )
-    return jax.lax.while_loop(lambda state: state.steps_left >= 0, improve, start).direction
+    final = jax.lax.while_loop(lambda state: state.steps_left >= 0, improve, start)
+    return final.direction, final.size

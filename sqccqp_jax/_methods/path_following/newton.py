@@ -91,7 +91,7 @@ class Descender:
         exact = functools.partial(multiply, system, point, values.bends)
         allowed = jax.tree.map(lambda size: self.tol / 10 * size, yardsticks(system, values, sizes, self.tol))
         rhs = right_side(system, point, values, self.target)
-        solution = refine(system, solve, exact, allowed, _REFINEMENTS, rhs, solve(rhs))
+        solution, _ = refine(system, solve, exact, allowed, _REFINEMENTS, rhs, solve(rhs))
         return sizes, Direction.of(system, point, self.target, solution)
 
     def _length(self, point: Point, direction: Direction, theta: Scalar) -> Scalar:
