@@ -4,6 +4,7 @@ Peers run in processes of their own, so that each one's peak memory can be read.
 """
 
 import argparse
+import math
 import multiprocessing
 import resource
 import sys
@@ -50,7 +51,13 @@ def compare(name, problem, with_peers):
             answer, memory = pool.submit(run_peer, peer, form).result()
         agrees = abs(answer.objective - objective) <= 1e-6 * abs(objective)
         agreed |= agrees
-        ratio = f"{answer.seconds / timing.warm:.1f}×" if agrees else "disagrees"
+        ratio = (
+            f"{answer.seconds / timing.warm:.1f}×"
+            if agrees
+            else "no answer"
+            if math.isnan(answer.objective)
+            else "disagrees"
+        )
         yield "", peer.__name__, "", answer.seconds, answer.iterations, memory, ratio
     if not agreed:
         sys.exit(f"{name}: no peer agrees with the objective {objective}")

@@ -2,15 +2,11 @@
 
 import dataclasses
 import functools
-import operator
-import warnings
-from collections.abc import Callable
 from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, ArrayLike, Bool
+from jaxtyping import Array, Bool
 
 from ._derivatives import differentiable
 from ._mesh import on_mesh
@@ -18,8 +14,8 @@ from ._methods.method import Method, Outcome, Request
 from ._methods.termination import default_tolerance
 from ._newton.stage import INFINITE, Rows, Stage, Variables
 from ._newton.system import Layout, Point, System, Units, stated_limits
-from ._pytree import record, static
-from ._solution import Certificate, Solution, SolverWarning, StageDuals, Status
+from ._options import Options
+from ._solution import Certificate, Solution, StageDuals, Status
 
 Parts = tuple[list[Variables], list[Rows]]
 """Each stage's variables, and each stage's multipliers."""
@@ -36,42 +32,6 @@ class Frontend(Protocol):
 
     def absorb(self, stages: tuple[Stage, ...], x: Any, y: Any, duals: Any) -> Parts:
         """The inverse of `present`."""
-
-
-@record
-class Options:
-    """The options that every `solve` takes."""
-
-    method: Method
-    tol: ArrayLike | None
-    smoothing: ArrayLike | None
-    max_iter: int | None = static()
-    mesh: jax.sharding.Mesh | None = static()
-    report: Callable[[str], object] | None = static()
-
-    @classmethod
-    def checked(
-        cls, method: Method, tol: Any, max_iter: Any, smoothing: Any, mesh: Any, verbose: bool | Callable[[str], object]
-    ) -> "Options":
-        if not isinstance(method, Method):
-            raise TypeError(f"method must be PrimalDual(), LongStep() or ShortStep(), got {method!r}")
-        if max_iter is not None and operator.index(max_iter) < 0:
-            raise ValueError(f"max_iter must not be negative, got {max_iter}")
-        if mesh is not None and not isinstance(mesh, jax.sharding.Mesh):
-            raise TypeError(f"mesh must be a jax.sharding.Mesh, got {type(mesh).__name__}")
-        for name, value in (("tol", tol), ("smoothing", smoothing)):
-            if np.ndim(value) != 0:
-                raise ValueError(f"{name} has shape {np.shape(value)}, but should have shape ()")
-        if isinstance(tol, int | float) and not tol > 0:
-            raise ValueError(f"tol must be positive, got {tol}")
-        if isinstance(smoothing, int | float) and not smoothing >= 0:
-            raise ValueError(f"smoothing must not be negative, got {smoothing}")
-        report = verbose if callable(verbose) else _print if verbose else None
-        return cls(method, tol, smoothing, None if max_iter is None else int(max_iter), mesh, report)
-
-
-def _print(line: str) -> None:
-    print(line, flush=True)
 
 
 def guess_from(warm_start: Solution | None) -> tuple[Any, Any, Any] | None:
@@ -193,26 +153,3 @@ def name_duals(stage: Stage, dual: Rows) -> StageDuals:
 def unname_duals(stage: Stage, duals: StageDuals) -> Rows:
     general = jnp.concatenate([duals.eq, duals.ineq, duals.quad], axis=1)
     return Rows(general, jnp.where(stage.fixed(), duals.lower - duals.upper, duals.lower), duals.upper)
-
-
-_ADVICE = {
-    Status.INACCURATE: "progress stopped short of `tol`. Loosen `tol`, or work in float64",
-    Status.MAX_ITERATIONS: "the iteration limit came first. Raise `max_iter`, or loosen `tol`",
-    Status.NUMERICAL_ERROR: (
-        "progress stopped far from a solution. The constraints may have no interior or the optimum may not be "
-        "attained: bound the variables, relax tight constraints, or work in float64"
-    ),
-    Status.INFEASIBLE: "no point meets the constraints. Relax the rows that have weight in `certificate.duals`",
-    Status.UNBOUNDED: "the cost falls without limit. Bound the variables that move in `certificate.x` and `.y`",
-}
-
-
-def warn_unless_solved(solution: Solution, explain_invalid: Callable[[], str], hint: str = "") -> None:
-    """Explains any other status, if it is known: inside a transform it is not."""
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in (solution.status, solution.objective)):
-        return
-    status = Status(int(solution.status))
-    if status != Status.SOLVED:
-        advice = _ADVICE.get(status) or f"{explain_invalid()}. Correct the data"
-        advice += f". {hint}" if hint and status <= Status.NUMERICAL_ERROR else ""
-        warnings.warn(f"The solve ended as {status.name}: {advice}.", SolverWarning, stacklevel=3)

@@ -6,12 +6,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from ._backends.build import build, calibrate, explain_invalid
-from ._driver import Options, Parts, guess_from, name_duals, solve_stages, unname_duals, warn_unless_solved
+from ._backends.build import build, calibrate, faults_of
+from ._diagnosis import warn_unless_solved
+from ._driver import Parts, guess_from, name_duals, solve_stages, unname_duals
 from ._mesh import call_on
 from ._methods.method import Method
 from ._methods.primal_dual import PrimalDual
 from ._newton.stage import Stage
+from ._options import Options
 from ._problem import Problem
 from ._solution import Duals, Solution, StageDuals
 from ._validate import as_arrays, standardise, warn_of_truncation
@@ -54,7 +56,7 @@ def solve(
     problem = as_arrays(problem)
     warn_of_truncation(problem)
     solution = call_on(mesh, _solve, problem, options, guess_from(warm_start))
-    warn_unless_solved(solution, lambda: explain_invalid(standardise(problem)))
+    warn_unless_solved(solution, lambda: faults_of(standardise(problem)))
     return solution
 
 

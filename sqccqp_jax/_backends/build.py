@@ -1,5 +1,6 @@
 """From a standardised problem to stages on the dense or the sparse back end."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -16,7 +17,7 @@ from .._validate import fields, varies
 from .cost_matrix import CostMatrix
 from .dense import DenseStage
 from .dense_matrix import DenseForms, DenseMatrix, diagonal, stack_rows
-from .faults import first_fault, is_valid
+from .faults import is_valid, possible_faults
 from .sparse.matrix import Entries, SparseForms, SparseMatrix, diagonal_of
 from .sparse.stage import SparseStage
 from .units import estimate_units
@@ -36,9 +37,9 @@ def calibrate(layout: Layout) -> tuple[Units, Bool[Array, ""]]:
     return Units.of(layout, v, general, cost), jnp.isfinite(cost) & is_valid(layout, v)
 
 
-def explain_invalid(problem: _problem.Problem) -> str:
+def faults_of(problem: _problem.Problem) -> Iterator[tuple[str, Any]]:
     layout = Layout(build(problem), Devices())
-    return first_fault(problem, layout, jax.jit(estimate_units)(layout)[0])
+    return possible_faults(problem, layout, jax.jit(estimate_units)(layout)[0])
 
 
 def _stage(stage: _problem.Stage, weights: Float[Array, "K"], first_size: int | None) -> Stage:

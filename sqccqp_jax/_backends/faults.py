@@ -17,7 +17,7 @@ _MAY_BE_INFINITE = ("ineq.b", "quad.b", "lower", "upper")
 
 
 def is_valid(layout: Layout, units: Sequence[Array]) -> Bool[Array, ""]:
-    """The checks that estimating the units does not make, in few kernels. `first_fault` finds the cause."""
+    """The checks that estimating the units does not make, in few kernels. `possible_faults` has the causes."""
     total = jnp.zeros((), layout.dtype)
     stage: Any
     for stage, unit in zip(layout.stages, units, strict=True):
@@ -32,15 +32,8 @@ def is_valid(layout: Layout, units: Sequence[Array]) -> Bool[Array, ""]:
     return jnp.isfinite(layout.devices.sum(total))
 
 
-def first_fault(problem: Problem, layout: Layout, units: Sequence[Array]) -> str:
-    """Names the field and the scenario that make concrete data invalid."""
-    for cause, bad in _possible_faults(problem, layout, units):
-        if np.any(bad):
-            return f"{cause} in scenario {np.argmax(bad)}" if np.ndim(bad) else cause
-    return "`tol`, `smoothing` or a setting of the method is out of range, or the data overflows"
-
-
-def _possible_faults(problem: Problem, layout: Layout, units: Sequence[Array]) -> Iterator[tuple[str, Any]]:
+def possible_faults(problem: Problem, layout: Layout, units: Sequence[Array]) -> Iterator[tuple[str, Any]]:
+    """What may make concrete data invalid, by field, with a flag for each scenario where the field varies."""
     if problem.probabilities is not None:
         weights = np.asarray(problem.probabilities)
         yield "probabilities is negative, NaN or infinite", ~((weights >= 0) & (weights < np.inf))

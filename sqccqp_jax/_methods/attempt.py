@@ -56,7 +56,7 @@ class Attempt:
             remaining=one,
             least_kappa=kappa,
             boost=one,
-            careful=jnp.asarray(True),
+            careful=~self.bold | (self._rough_until > 1),
             records=jnp.full(3, jnp.inf, system.dtype),
             idle=jnp.asarray(0),
             outcome=dataclasses.replace(before, status=jnp.asarray(RUNNING)),
@@ -135,7 +135,7 @@ class Attempt:
     @property
     def _rough_until(self) -> Scalar:
         """The error at which care begins. In float32 it begins at once."""
-        return jnp.maximum(1e11 * float(jnp.finfo(self.system.dtype).eps), 100 * self.request.tol)
+        return jnp.maximum(5e9 * float(jnp.finfo(self.system.dtype).eps), 100 * self.request.tol)
 
     def _gap(self, point: Point) -> Scalar:
         return self.system.sum_rows(jnp.abs(complementarity(self.system, point, self.request.floor)))

@@ -117,7 +117,7 @@ class Stepper:
             return jnp.where(sound, value + length * growth * change, value)
 
         moved = jax.tree.map(move, Iterate(self.point, self.kappa), direction.change)
-        least = jnp.where(bold & sound, 0.3 * (1 - length * goal.reduction) * self.mu, 0)
+        least = jnp.where(bold & sound, 0.5 * (1 - length * goal.reduction) * self.mu, 0)
         return Step(
             Iterate(self._put_back(moved.point, margin / 2, least), moved.kappa),
             length,

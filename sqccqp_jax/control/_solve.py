@@ -7,14 +7,16 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from .._driver import Options, Parts, guess_from, name_duals, solve_stages, unname_duals, warn_unless_solved
+from .._diagnosis import warn_unless_solved
+from .._driver import Parts, guess_from, name_duals, solve_stages, unname_duals
+from .._mesh import call_on
 from .._methods.method import Method
 from .._methods.primal_dual import PrimalDual
 from .._newton.stage import Rows
 from .._newton.system import Layout, Units
+from .._options import Options
 from .._solution import Duals, Solution, StageDuals
 from .._validate import warn_of_truncation
 from ._discretise import discretise
@@ -66,8 +68,8 @@ def solve(
     options = Options.checked(method, tol, max_iter, smoothing, mesh, verbose)
     problem = sample(first, second, probabilities, steps)
     warn_of_truncation(problem)
-    solution = _solve(problem, options, guess_from(warm_start))
-    warn_unless_solved(solution, lambda: _explain_invalid(problem))
+    solution = call_on(mesh, _solve, problem, options, guess_from(warm_start))
+    warn_unless_solved(solution, lambda: _faults(problem).items())
     return solution
 
 
@@ -83,13 +85,6 @@ def _solve(problem: Sampled, options: Options, guess: tuple[Any, Any, Any] | Non
 @jax.jit
 def _faults(problem: Sampled) -> OrderedDict[str, Bool[Array, "#K"]]:
     return OrderedDict(faults(standardise(problem)))
-
-
-def _explain_invalid(problem: Sampled) -> str:
-    for cause, bad in _faults(problem).items():
-        if np.any(bad):
-            return f"{cause} in scenario {np.argmax(bad)}" if len(bad) > 1 else cause
-    return "`tol`, `smoothing` or a setting of the method is out of range, or the dynamics overflow within one step"
 
 
 @dataclasses.dataclass(frozen=True)

@@ -7,14 +7,16 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
-from .._driver import Options, Parts, guess_from, solve_stages, warn_unless_solved
+from .._diagnosis import warn_unless_solved
+from .._driver import Parts, guess_from, solve_stages
+from .._mesh import call_on
 from .._methods.method import Method
 from .._methods.primal_dual import PrimalDual
 from .._newton.stage import Rows, Variables
 from .._newton.system import Layout, Units
+from .._options import Options
 from .._solution import Duals, Solution
 from .._validate import warn_of_truncation
 from ._backend import OperatorStage
@@ -70,8 +72,8 @@ def solve(
         raise ValueError(f"cg_max_iter must be at least 1, got {cg_max_iter}")
     problem = flatten(first, second, probabilities)
     warn_of_truncation(problem)
-    solution = _solve(problem, cg_max_iter, options, guess_from(warm_start))
-    warn_unless_solved(solution, lambda: _explain_invalid(problem), _HINT)
+    solution = call_on(mesh, _solve, problem, cg_max_iter, options, guess_from(warm_start))
+    warn_unless_solved(solution, lambda: _faults(problem).items(), _HINT)
     return solution
 
 
@@ -85,13 +87,6 @@ def _solve(problem: FlatProblem, max_steps: int, options: Options, guess: tuple[
 @jax.jit
 def _faults(problem: FlatProblem) -> Faults:
     return build(problem, 1)[1]
-
-
-def _explain_invalid(problem: FlatProblem) -> str:
-    for cause, bad in _faults(problem).items():
-        if np.any(bad):
-            return f"{cause} in scenario {np.argmax(bad)}" if len(bad) > 1 else cause
-    return "`tol`, `smoothing` or a setting of the method is out of range"
 
 
 @dataclasses.dataclass(frozen=True)

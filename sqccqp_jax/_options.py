@@ -1,0 +1,46 @@
+"""The options that every front end's `solve` takes."""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import ArrayLike
+
+from ._methods.method import Method
+from ._pytree import record, static
+
+
+@record
+class Options:
+    method: Method
+    tol: ArrayLike | None
+    smoothing: ArrayLike | None
+    max_iter: int | None = static()
+    mesh: jax.sharding.Mesh | None = static()
+    report: Callable[[str], object] | None = static()
+
+    @classmethod
+    def checked(
+        cls, method: Method, tol: Any, max_iter: Any, smoothing: Any, mesh: Any, verbose: bool | Callable[[str], object]
+    ) -> "Options":
+        if not isinstance(method, Method):
+            raise TypeError(f"method must be PrimalDual(), LongStep() or ShortStep(), got {method!r}")
+        if max_iter is not None and operator.index(max_iter) < 0:
+            raise ValueError(f"max_iter must not be negative, got {max_iter}")
+        if mesh is not None and not isinstance(mesh, jax.sharding.Mesh):
+            raise TypeError(f"mesh must be a jax.sharding.Mesh, got {type(mesh).__name__}")
+        for name, value in (("tol", tol), ("smoothing", smoothing)):
+            if np.ndim(value) != 0:
+                raise ValueError(f"{name} has shape {np.shape(value)}, but should have shape ()")
+        if isinstance(tol, int | float) and not tol > 0:
+            raise ValueError(f"tol must be positive, got {tol}")
+        if isinstance(smoothing, int | float) and not smoothing >= 0:
+            raise ValueError(f"smoothing must not be negative, got {smoothing}")
+        report = verbose if callable(verbose) else _print if verbose else None
+        return cls(method, tol, smoothing, None if max_iter is None else int(max_iter), mesh, report)
+
+
+def _print(line: str) -> None:
+    print(line, flush=True)
