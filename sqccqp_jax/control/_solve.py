@@ -25,6 +25,8 @@ from ._riccati import RiccatiStage
 from ._sample import Sampled, faults, sample, standardise, without_nan
 from ._units import control_units
 
+_LAST_RESORT = "`tol`, `smoothing` or a method's setting is out of range, or the dynamics overflow within one step"
+
 
 def solve(
     first: Stage,
@@ -69,7 +71,7 @@ def solve(
     problem = sample(first, second, probabilities, steps)
     warn_of_truncation(problem)
     solution = call_on(mesh, _solve, problem, options, guess_from(warm_start))
-    warn_unless_solved(solution, lambda: _faults(problem).items())
+    warn_unless_solved(solution, lambda: [*_faults(problem).items(), (_LAST_RESORT, True)])
     return solution
 
 
