@@ -37,7 +37,7 @@ def run_peer(peer, form):
     return answer, grown / (1e6 if sys.platform == "darwin" else 1e3)
 
 
-def compare(name, problem, with_peers):
+def compare(name, problem, without):
     timing = measure(sq.solve, problem)
     solution, form = timing.result, extensive_form(problem)
     violation, objective = form.violation(variables(solution)), form.objective(variables(solution))
@@ -45,8 +45,9 @@ def compare(name, problem, with_peers):
         sys.exit(f"{name}: {sq.Status(int(solution.status)).name}, with violation {violation:.1e}")
     yield name, "sqccqp_jax", timing.first, timing.warm, int(solution.iterations), timing.memory_mb, ""
 
-    agreed = not with_peers
-    for peer in peers_for(form) if with_peers else ():
+    peers = [peer for peer in peers_for(form) if peer.__name__ not in without]
+    agreed = not peers
+    for peer in peers:
         with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as pool:
             answer, memory = pool.submit(run_peer, peer, form).result()
         agrees = abs(answer.objective - objective) <= 1e-6 * abs(objective)
@@ -69,7 +70,7 @@ def main():
     parser.add_argument("--folder", type=Path, help="also run each instance in the subfolders of this one")
     parser.add_argument("--sample", type=int, default=200, help="scenarios to draw where there are too many to list")
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--no-peers", action="store_true")
+    parser.add_argument("--without", nargs="+", default=[], metavar="PEER", help="peers to leave out")
     arguments = parser.parse_args()
     names = (
         arguments.names + sorted(str(path) for path in arguments.folder.glob("*/"))
@@ -84,7 +85,7 @@ def main():
             except sq.ReadError as error:
                 print(f"Skipped {error}", file=sys.stderr)
                 continue
-            yield from compare(Path(name).name, problem, not arguments.no_peers)
+            yield from compare(Path(name).name, problem, arguments.without)
 
     print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}\n")
     print_table(["Problem", "Solver", "First call, s", "Warm, s", "Iterations", "Memory, MB", "Ratio"], rows())

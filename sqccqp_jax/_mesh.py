@@ -73,16 +73,18 @@ def call_on(mesh: Mesh | None, function: Callable[..., T], *arguments: Any) -> T
         explicit = AxisType.Explicit in sharding.mesh.axis_types
         return jax.device_put(leaf, NamedSharding(automatic, sharding.spec)) if explicit else leaf
 
-    def typed(leaf: Array) -> Array:
-        divisible = leaf.ndim > 1 and len(leaf) % mesh.size == 0
-        return jax.device_put(
-            leaf, NamedSharding(mesh, PartitionSpec(mesh.axis_names) if divisible else PartitionSpec())
-        )
+    def by_scenario(leaf: jax.ShapeDtypeStruct) -> PartitionSpec:
+        return PartitionSpec(mesh.axis_names) if leaf.ndim > 1 and leaf.shape[0] % mesh.size == 0 else PartitionSpec()
 
-    with jax.sharding.use_abstract_mesh(automatic.abstract_mesh):
-        result = function(*jax.tree.map(untyped, arguments))
-    # Under `jax.set_mesh`, the caller can compute only with arrays of that mesh's kind.
-    return jax.tree.map(typed, result) if AxisType.Explicit in jax.sharding.get_abstract_mesh().axis_types else result
+    def call(*arguments: Any) -> T:
+        with jax.sharding.use_abstract_mesh(automatic.abstract_mesh):
+            return function(*jax.tree.map(untyped, arguments))
+
+    if AxisType.Explicit not in jax.sharding.get_abstract_mesh().axis_types:
+        return call(*arguments)
+    # Under `jax.set_mesh`, the caller can compute only with arrays whose types have a sharding.
+    shardings = jax.tree.map(by_scenario, jax.eval_shape(call, *arguments))
+    return jax.sharding.auto_axes(function, out_sharding=shardings)(*arguments)
 
 
 def _switched_off_unless(real: Array, stage: Stage) -> Stage:

@@ -55,6 +55,7 @@ def measure(
     terms = system.sum(sizes.v * sizes.stationarity)
     scale = jnp.minimum(jnp.abs(values.cost), jnp.abs(values.cost + system.constant))
     scale += jnp.minimum(1, jnp.minimum(terms, system.units.cost))
+    scale += 0 if floor is None else system.sum_rows(jnp.where(system.barrier, floor, 0))
     # The objective's own rounding is excused. That of other terms is capped, or a runaway variable would hide a gap.
     own_terms = system.sum(system.magnitude(point.v) * system.magnitude(system.linear_cost))
     gap /= scale + jnp.minimum(_eps(system) / tol * terms, 10 * scale) + _eps(system) / tol * own_terms
