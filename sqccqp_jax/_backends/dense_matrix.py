@@ -23,7 +23,7 @@ def per_scenario(function: Callable[..., Array], *arrays: Array) -> Array:
 
 
 def matvec(matrix: Float[Array, "#K m n"], v: Float[Array, "#K n"]) -> Float[Array, "#K m"]:
-    if _is_tiny(matrix, v):
+    if _is_better_summed(matrix, v, wide=48):
         return (matrix * v[:, None]).sum(axis=2)
     # Each case is the product that XLA can do without transposing a large array.
     if len(v) == 1:
@@ -32,15 +32,19 @@ def matvec(matrix: Float[Array, "#K m n"], v: Float[Array, "#K n"]) -> Float[Arr
 
 
 def rmatvec(matrix: Float[Array, "#K m n"], w: Float[Array, "#K m"]) -> Float[Array, "#K n"]:
-    # XLA hands a large sum to a library, so it takes no compiling, and on long rows it is as fast as a product.
-    if _is_tiny(matrix, w) or (len(matrix) == len(w) > 1 and matrix.shape[2] >= 24):
+    if _is_better_summed(matrix, w, wide=24):
         return (matrix * w[:, :, None]).sum(axis=1)
     return per_scenario(jnp.matmul, w, matrix)
 
 
-def _is_tiny(matrix: Array, vector: Array) -> bool:
-    """Such a product compiles faster as a sum, which fuses with the operations around it."""
-    return len(matrix) == len(vector) == 1 and matrix.size <= 4096
+def _is_better_summed(matrix: Array, vector: Array, wide: int) -> bool:
+    """Whether a product compiles faster as a sum of terms, and runs about as fast.
+
+    XLA fuses a tiny sum with the operations around it, and hands a large one to a library.
+    """
+    if len(matrix) != len(vector):
+        return False
+    return matrix.size <= 400 if len(matrix) == 1 else matrix.shape[2] >= wide
 
 
 def matmul(left: Float[Array, "#K m n"], right: Float[Array, "#K n p"]) -> Float[Array, "#K m p"]:

@@ -23,7 +23,7 @@ from .._newton.refinement import refine
 from .._newton.schur import Newton, Pair, multiply, over_dual
 from .._newton.sizes import Sizes
 from .._newton.system import Evaluation, Point, RowVector, Scalar, System
-from .._pytree import record
+from .._pytree import record, select
 from .termination import complementarity
 
 _REFINEMENTS = 4
@@ -110,19 +110,13 @@ class Stepper:
         # Near a degenerate solution rounding can swamp a solve, and more regularisation cures that. Far from one, it
         # is the regularisation that makes the error.
         sound &= (direction.error < 1e3) | (self.mu > 1e-4 * system.units.product) | (self.boost > 1e3)
-        length = jnp.where(sound, length, 0)
-        growth = jnp.where(sound, 1 / (1 + length * direction.tau), 1)
-
-        def move(value: Array, change: Array) -> Array:
-            return jnp.where(sound, value + length * growth * change, value)
-
-        moved = jax.tree.map(move, Iterate(self.point, self.kappa), direction.change)
-        least = jnp.where(bold & sound, 0.5 * (1 - length * goal.reduction) * self.mu, 0)
-        return Step(
-            Iterate(self._put_back(moved.point, margin / 2, least), moved.kappa),
-            length,
-            length * goal.reduction,
-            growth,
+        growth, progress = 1 / (1 + length * direction.tau), length * goal.reduction
+        here = Iterate(self.point, self.kappa)
+        moved = jax.tree.map(lambda value, change: value + length * growth * change, here, direction.change)
+        point = self._put_back(moved.point, margin / 2, jnp.where(bold, 0.5 * (1 - progress) * self.mu, 0))
+        zero = jnp.zeros_like(length)
+        return select(
+            sound, Step(Iterate(point, moved.kappa), length, progress, growth), Step(here, zero, zero, zero + 1)
         )
 
     def _length(self, direction: _Direction, margin: Scalar, bold: Bool[Array, ""]) -> Scalar:

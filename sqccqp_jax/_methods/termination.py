@@ -67,7 +67,9 @@ def measure(
         jnp.where(system.active, (violation if floor is None else jnp.abs(values.primal_residual)) / of_rows, 0)
     )
     dual = system.max(jnp.where(values.dual_residual == 0, 0, system.magnitude(values.dual_residual) / of_stationarity))
-    return jnp.nan_to_num(jnp.stack([primal, dual, gap]), nan=jnp.inf, posinf=jnp.inf)
+    # On a CPU the maximum of NaNs can come out as −∞. The gap is a sum, and keeps any NaN.
+    errors = jnp.stack([primal, dual, gap])
+    return jnp.where(errors >= 0, errors, jnp.inf)
 
 
 def as_certificates(system: System, point: Point, values: Evaluation, sizes: Sizes) -> tuple[Array, Array]:

@@ -6,6 +6,7 @@ import scipy.sparse as sp
 import sqccqp_jax as sq
 from bench.families import dispatch, random_qcqp
 from sqccqp_jax._backends.sparse.plan import plan_for
+from sqccqp_jax._newton.schur import Newton
 from tests.checks import assert_optimal, changed, solve
 
 
@@ -82,3 +83,19 @@ def test_bad_indices(indices):
 def test_too_few_values():
     with pytest.raises(ValueError, match=r"second\.eq\.A"):
         sq.solve(changed(dispatch(2), "second.eq.A", sq.Sparse(np.ones(1), ([0, 1], [0, 1]), (4, 52))))
+
+
+def test_a_failed_factorisation_is_retried_from_the_same_point(monkeypatch):
+    factor = Newton.at
+
+    def fail_unless_boosted(system, point, bends, sizes, boost, growth):
+        poison = jax.numpy.where(boost > 1, 1, np.nan)
+        return factor(system, point, bends, sizes, boost * poison, growth)
+
+    monkeypatch.setattr(Newton, "at", fail_unless_boosted)
+    problem = sq.Problem(sq.Stage(sq.Cost(np.array([1.0, -1.0, 2.0]), sp.eye_array(3)), lower=0.0))
+    solution = sq.solve(problem)
+    assert solution.history.step[1] == 0
+    assert solution.history.objective[1] == solution.history.objective[0]
+    assert np.isfinite(solution.history.gap[: solution.iterations + 1]).all()
+    np.testing.assert_allclose(solution.x, [0, 1, 0], atol=1e-6)
