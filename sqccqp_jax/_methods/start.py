@@ -7,6 +7,9 @@ from .._newton.stage import Stage, Variables
 from .._newton.system import Point, RowVector, System
 from .._pytree import select
 
+# In their units. Slacks and multipliers shrink quickly but grow slowly, so a start had better be too large.
+_SLACK, _PRODUCT = 3, 30
+
 
 def cold_start(system: System, floor: RowVector | None) -> Point:
     """A perfectly centred point, one unit from the bounds where they leave room."""
@@ -19,8 +22,8 @@ def cold_start(system: System, floor: RowVector | None) -> Point:
     units = system.units
     v = system.join(map(inside, system.stages, system.split(units.v)))
     excess = system.jacobian(system.bends(v), v, bend_share=0.5) - system.limits
-    slack = jnp.where(system.barrier, jnp.maximum(jnp.abs(excess), units.rows), 1)
-    product = 2 * units.product * system.emphasis
+    slack = jnp.where(system.barrier, jnp.maximum(jnp.abs(excess), _SLACK * units.rows), 1)
+    product = _PRODUCT * units.product * system.emphasis
     product = product if floor is None else product + 2 * floor
     return Point(v, slack, jnp.where(system.barrier, product / slack, 0))
 

@@ -123,7 +123,7 @@ class Stepper:
         inside = jnp.minimum(1, (1 - margin) * direction.reach)
         # Among many rows a few always block the step. Passing them, and putting them back inside, gains as much as
         # Gondzio's correctors do without their solves, and leaves a residual only in those rows.
-        beyond = jnp.minimum(jnp.minimum(2 * inside, (1 + inside) / 2), 0.99 * direction.scale_reach)
+        beyond = jnp.minimum(jnp.minimum(3 * inside, (1 + inside) / 2), 0.99 * direction.scale_reach)
         length = jnp.where(bold, jnp.maximum(inside, beyond), inside)
         if all(stage.Q is None for stage in self.system.stages):
             return length
@@ -131,8 +131,12 @@ class Stepper:
         return jnp.minimum(length, (1 - 0.5 / self.growth) / jnp.maximum(-direction.tau, 1e-3))
 
     def _put_back(self, point: Point, kept: Scalar, least: Scalar) -> Point:
-        """Leaves each slack and multiplier the share `kept`, then raises the one that fell more until μ is `least`."""
-        slack, dual = jnp.maximum(point.slack, kept * self.point.slack), jnp.maximum(point.dual, kept * self.point.dual)
+        """Reflects slacks and multipliers that passed zero, and leaves each the share `kept`.
+
+        Of each pair, the one that fell more is then raised until its μ is `least`.
+        """
+        slack = jnp.maximum(jnp.abs(point.slack), kept * self.point.slack)
+        dual = jnp.maximum(jnp.abs(point.dual), kept * self.point.dual)
         slack_fell = point.slack * self.point.dual < point.dual * self.point.slack
         lift = jnp.maximum(least * self.system.emphasis / (slack * dual), 1)
         return Point(
@@ -188,19 +192,16 @@ class Stepper:
     def _corrected(self, predictor: _Direction) -> _Goal:
         """Mehrotra's goal. The equations are only bilinear, so their second-order terms are known in full."""
         system, point, change, tau = self.system, self.point, predictor.change.point, predictor.tau
-        length = jnp.minimum(predictor.reach, 1)
-        centring = jnp.clip((1 - length) ** 3, 1e-6, 0.2)
+        centring = jnp.clip((1 - predictor.reach) ** 3, 1e-6, 0.15)
         products = (tau * point.slack + change.slack) * (tau * point.dual + change.dual)
         products = products if self.floor is None else products - tau**2 * self.floor
         kappa = tau * (tau * self.kappa + predictor.change.kappa)
         bends = system.bends(change.v)
         rows = jnp.where(system.active, system.row_curvature(bends, change.v) / 2, 0)
-        # A predictor that cannot go far overstates the curvature that the step will meet.
-        trust, row_trust = jnp.minimum(1, 10 * length), jnp.sqrt(length)
-        dual_trust = jnp.where(self.growth > 1, 0, row_trust)  # A growth that H expects is not missed.
+        unexpected = self.growth == 1  # A growth of the multipliers that H expects is not missed.
         return _Goal(
             1 - centring,
-            (dual_trust * system.dual_curvature(bends, change.dual), row_trust * rows),
-            jnp.where(system.barrier, centring * self.mu * system.emphasis - self.excess - trust * products, 0),
-            centring * self.mu - self.kappa - trust * kappa,
+            (jnp.where(unexpected, system.dual_curvature(bends, change.dual), 0), rows),
+            jnp.where(system.barrier, centring * self.mu * system.emphasis - self.excess - products, 0),
+            centring * self.mu - self.kappa - kappa,
         )
