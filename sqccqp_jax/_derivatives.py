@@ -21,10 +21,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from ._newton.refinement import refine
-from ._newton.schur import Newton, Pair, multiply, over_dual
+from ._newton.layout import Pair, RowVector, Scalar
+from ._newton.refinement import solve_refined
+from ._newton.schur import Newton, multiply, over_dual
 from ._newton.sizes import Gauge
-from ._newton.system import Point, RowVector, Scalar, System
+from ._newton.system import Point, System
 
 T = TypeVar("T")
 
@@ -110,7 +111,7 @@ def solve_exactly(system: System, point: Point, rhs: Pair) -> Pair:
         share = float(jnp.finfo(system.dtype).eps) ** 0.75 * scale
         allowed = share * sizes.stationarity, share * sizes.rows
         approximate, exact = functools.partial(newton.solve, fixed), functools.partial(multiply, fixed, at, fixed_bends)
-        return jnp.concatenate(refine(fixed, approximate, exact, allowed, _REFINEMENTS, rhs, approximate(rhs))[0])
+        return jnp.concatenate(solve_refined(fixed, approximate, exact, lambda: allowed, rhs, _REFINEMENTS)[0])
 
     def matrix(direction: Array) -> Array:
         return packed(multiply(system, point, bends, unpacked(direction)))

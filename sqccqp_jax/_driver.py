@@ -12,8 +12,9 @@ from ._derivatives import differentiable
 from ._mesh import on_mesh
 from ._methods.method import Method, Outcome, Request
 from ._methods.termination import default_tolerance
+from ._newton.layout import Layout
 from ._newton.stage import INFINITE, Rows, Stage, Variables
-from ._newton.system import Layout, Point, System, Units, stated_limits
+from ._newton.system import Point, System, Units, stated_limits
 from ._options import Options
 from ._solution import Certificate, Solution, StageDuals, Status
 

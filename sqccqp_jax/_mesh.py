@@ -10,8 +10,8 @@ from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
 from ._newton.devices import Devices
+from ._newton.layout import Layout
 from ._newton.stage import Stage
-from ._newton.system import Layout
 
 T = TypeVar("T")
 Work = Callable[[Layout, Any, list[Any]], tuple[Any, list[Any]]]

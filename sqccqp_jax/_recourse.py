@@ -16,9 +16,10 @@ from ._methods.path_following.equations import Direction, lacks_interior, lacks_
 from ._methods.primal_dual import PrimalDual
 from ._methods.termination import default_tolerance
 from ._newton.devices import Devices
+from ._newton.layout import Layout, Scalar
 from ._newton.schur import multiply
 from ._newton.stage import INFINITE
-from ._newton.system import Layout, Point, Scalar, System
+from ._newton.system import Point, System
 from ._problem import Problem, Stage
 from ._pytree import record
 from ._solution import StageDuals, Status

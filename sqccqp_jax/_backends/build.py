@@ -10,8 +10,9 @@ from jaxtyping import Array, Bool, Float
 
 from .. import _problem
 from .._newton.devices import Devices
+from .._newton.layout import Layout
 from .._newton.stage import Stage
-from .._newton.system import Layout, Units
+from .._newton.system import Units
 from .._sparse import Pattern, Sparse
 from .._validate import fields, varies
 from .cost_matrix import CostMatrix

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
+from .._newton.layout import Layout
 from .._newton.stage import INFINITE
-from .._newton.system import Layout
 from .._problem import Problem
 from .._validate import fields, varies
 

@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._newton.layout import Layout
 from .._newton.stage import INFINITE
-from .._newton.system import Layout
 
 _BOUND_WEIGHT = 0.02  # Bounds are often far looser than the solution, so they count only where little else does.
 _RIDGE = 1e-6
@@ -53,6 +53,7 @@ def estimate_units(layout: Layout) -> tuple[list[Array], list[Array], Array]:
         for field, dtype in enumerate((np.int32, np.int32, np.int8))
     )
     magnitude = layout.devices.mean(jnp.concatenate([part.magnitude for part in parts]))
+    magnitude = jax.lax.optimization_barrier(magnitude)  # XLA would compile a sum for each part.
     logs = _fit(_Data(row, column, kind, magnitude), starts[-1] + 1)
     reach = math.log(jnp.finfo(layout.dtype).max) / 6
     *units, cost = jnp.split(jnp.exp(jnp.clip(logs, -reach, reach))[None], starts[1:], axis=1)

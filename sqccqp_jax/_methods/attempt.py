@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from .._newton.layout import Scalar
 from .._newton.sizes import Gauge, Sizes
-from .._newton.system import Evaluation, Point, Scalar, System
+from .._newton.system import Evaluation, Point, System
 from .._pytree import record, select
 from .._solution import Status
 from .method import RUNNING, Outcome, Request

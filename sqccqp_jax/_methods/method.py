@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Int
 
-from .._newton.system import Point, RowVector, Scalar, System
+from .._newton.layout import RowVector, Scalar
+from .._newton.system import Point, System
 from .._pytree import record, static
 from .._solution import HISTORY_COLUMNS, History
 from .termination import Errors

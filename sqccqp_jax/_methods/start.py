@@ -2,9 +2,10 @@
 
 import jax.numpy as jnp
 
+from .._newton.layout import RowVector
 from .._newton.sizes import Gauge
 from .._newton.stage import Stage, Variables
-from .._newton.system import Point, RowVector, System
+from .._newton.system import Point, System
 from .._pytree import select
 
 # In their units. Slacks and multipliers shrink quickly but grow slowly, so a start had better be too large.

@@ -19,14 +19,18 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool
 
-from .._newton.refinement import refine
-from .._newton.schur import Newton, Pair, multiply, over_dual
+from .._newton.layout import Pair, RowVector, Scalar, Vector
+from .._newton.refinement import solve_refined
+from .._newton.schur import Newton, multiply, over_dual
 from .._newton.sizes import Sizes
-from .._newton.system import Evaluation, Point, RowVector, Scalar, System
+from .._newton.system import Evaluation, Point, System
 from .._pytree import record, select
 from .termination import complementarity
 
 _REFINEMENTS = 4
+
+Bordered = tuple[Vector, RowVector, Scalar]
+"""dv, dλ and t, or the right-hand sides of their equations."""
 
 
 @record
@@ -67,8 +71,6 @@ class _Direction:
     """The α at which a slack, a multiplier, τ or κ comes to zero."""
     scale_reach: Scalar
     """The same for τ and κ alone."""
-    error: Scalar
-    """The error of the solve over what is allowed, or 0 if it was not measured."""
 
 
 class Stepper:
@@ -99,8 +101,12 @@ class Stepper:
     def step(self, allowed_error: Callable[[], Pair], careful: Bool[Array, ""], bold: Bool[Array, ""]) -> Step:
         """Predicts, corrects and moves. If `careful` the last solve is refined, and if `bold` the step overshoots."""
         system = self.system
-        goal = self._corrected(self._direction(_Goal(jnp.ones_like(self.kappa), (0, 0), -self.excess, -self.kappa)))
-        direction = self._direction(goal, careful, allowed_error)
+        affine = _Goal(jnp.ones_like(self.kappa), (0, 0), -self.excess, -self.kappa)
+        goal = self._corrected(self._direction(affine, self._solve_bordered(self._rhs(affine))))
+        solution, error = solve_refined(
+            system, self._solve_bordered, self._multiply_bordered, allowed_error, self._rhs(goal), _REFINEMENTS, careful
+        )
+        direction = self._direction(goal, solution)
 
         # The nearer the predictor came to the end, the nearer the step may go to the boundary.
         margin = jnp.where(bold, jnp.clip(jnp.sqrt(1 - goal.reduction), 1e-3, 1e-2), 0.1)
@@ -109,7 +115,7 @@ class Stepper:
         sound &= (self.resistance > self.kappa / 10) & (length > 1e-5)
         # Near a degenerate solution rounding can swamp a solve, and more regularisation cures that. Far from one, it
         # is the regularisation that makes the error.
-        sound &= (direction.error < 1e3) | (self.mu > 1e-4 * system.units.product) | (self.boost > 1e3)
+        sound &= (error < 1e3) | (self.mu > 1e-4 * system.units.product) | (self.boost > 1e3)
         growth, progress = 1 / (1 + length * direction.tau), length * goal.reduction
         here = Iterate(self.point, self.kappa)
         moved = jax.tree.map(lambda value, change: value + length * growth * change, here, direction.change)
@@ -149,45 +155,37 @@ class Stepper:
         system, values = self.system, self.values
         return system.inner(values.dual_residual, change[0]) - system.sum_rows(values.primal_residual * change[1])
 
-    def _rhs(self, goal: _Goal) -> Pair:
-        """The right-hand side at t = 0."""
+    def _rhs(self, goal: _Goal) -> Bordered:
+        """The terms of the equations that hold no unknown."""
+        drift = self.system.sum_rows(goal.products) + goal.kappa + goal.reduction * self.total
         return (
             -goal.reduction * self.values.dual_residual - goal.missed[0],
             -goal.reduction * self.values.primal_residual - goal.missed[1] - goal.products * self.over_dual,
+            drift if self.floor is None else jnp.zeros_like(drift),
         )
 
     def _tau_rhs(self) -> Pair:
-        """Its derivative in t."""
+        """What t adds to the right-hand side of K."""
         return -self.values.dual_residual, 2 * self.scaling * self.over_dual - self.values.primal_residual
 
-    def _direction(
-        self, goal: _Goal, careful: ArrayLike = False, allowed_error: Callable[[], Pair] | None = None
-    ) -> _Direction:
-        system, point, at_zero = self.system, self.point, self.solve(self._rhs(goal))
-        drift = system.sum_rows(goal.products) + goal.kappa + goal.reduction * self.total if self.floor is None else 0
-        tau = (self._response(at_zero) + drift) / self.resistance
+    def _solve_bordered(self, rhs: Bordered) -> Bordered:
+        at_zero = self.solve(rhs[:2])
+        tau = (self._response(at_zero) + rhs[2]) / self.resistance
+        return at_zero[0] + tau * self.per_tau[0], at_zero[1] + tau * self.per_tau[1], tau
 
-        def at_tau(fixed: Pair, slope: Pair) -> Pair:
-            return fixed[0] + tau * slope[0], fixed[1] + tau * slope[1]
+    def _multiply_bordered(self, solution: Bordered) -> Bordered:
+        change, tau, slope = solution[:2], solution[2], self._tau_rhs()
+        stationarity, rows = multiply(self.system, self.point, self.values.bends, change, self.growth)
+        return stationarity - tau * slope[0], rows - tau * slope[1], tau * self.total - self._response(change)
 
-        def refined(guess: Pair, allowed: Pair) -> tuple[Pair, Scalar]:
-            exact = functools.partial(multiply, system, point, self.values.bends, growth=self.growth)
-            return refine(
-                system, self.solve, exact, allowed, _REFINEMENTS, at_tau(self._rhs(goal), self._tau_rhs()), guess
-            )
-
-        (dv, ddual), error = unrefined = at_tau(at_zero, self.per_tau), jnp.zeros_like(tau)
-        if allowed_error is not None:
-            (dv, ddual), error = jax.lax.cond(
-                careful, lambda: refined(unrefined[0], allowed_error()), lambda: unrefined
-            )
-
+    def _direction(self, goal: _Goal, solution: Bordered) -> _Direction:
+        system, point, (dv, ddual, tau) = self.system, self.point, solution
         dslack = (goal.products - 2 * tau * self.scaling - point.slack * ddual) * self.over_dual
         dkappa = goal.kappa - 2 * tau * self.kappa
         of_rows = system.max(jnp.where(system.barrier, jnp.maximum(-dslack / point.slack, -ddual * self.over_dual), 0))
         of_scales = jnp.maximum(-dkappa / self.kappa, 0)
         reach, scale_reach = (1 / jnp.maximum(fall - tau, 0.5) for fall in (jnp.maximum(of_rows, of_scales), of_scales))
-        return _Direction(Iterate(Point(dv, dslack, ddual), dkappa), tau, reach, scale_reach, error)
+        return _Direction(Iterate(Point(dv, dslack, ddual), dkappa), tau, reach, scale_reach)
 
     def _corrected(self, predictor: _Direction) -> _Goal:
         """Mehrotra's goal. The equations are only bilinear, so their second-order terms are known in full."""

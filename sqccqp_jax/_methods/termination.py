@@ -5,8 +5,9 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._newton.layout import RowVector, Scalar, Vector
 from .._newton.sizes import Sizes
-from .._newton.system import Evaluation, Point, RowVector, Scalar, System, Vector
+from .._newton.system import Evaluation, Point, System
 
 Errors = Float[Array, "3"]
 """The relative primal residual, dual residual and gap. A point is a solution when all are at most `tol`."""

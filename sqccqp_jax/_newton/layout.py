@@ -18,6 +18,7 @@ from .stage import Operator, Rows, Stage, Variables
 Scalar = Float[Array, ""]
 Vector = Float[Array, "variables"]
 RowVector = Float[Array, "rows"]
+Pair = tuple[Vector, RowVector]
 Bends = tuple[Operator | None, ...]
 """Q(v) in each stage."""
 

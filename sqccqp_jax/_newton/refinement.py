@@ -1,63 +1,63 @@
 """Iterative refinement, which takes the regularisation and the rounding back out of a solve."""
 
 from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Int
 
 from .._pytree import record, select
-from .schur import Pair
-from .system import Scalar, System
+from .layout import Layout, Pair, Scalar
+
+T = TypeVar("T", bound=tuple[Array, ...])
+"""A `Pair`, perhaps with further unknowns, whose equations are not measured."""
 
 _STALL = 0.7
 
 
 @record
 class _State:
-    direction: Pair
-    error: Pair
+    direction: Any
+    error: Any
     size: Scalar
     """The error's largest ratio to what is allowed."""
-    change: Pair
-    """The next correction."""
     steps_left: Int[Array, ""]
 
 
-def refine(
-    system: System,
-    solve: Callable[[Pair], Pair],
-    multiply: Callable[[Pair], Pair],
-    allowed: Pair,
-    max_steps: ArrayLike,
-    rhs: Pair,
-    guess: Pair,
-) -> tuple[Pair, Scalar]:
-    """Corrects a guess against the exact matrix until each equation's error is allowed or stops falling.
+def solve_refined(
+    layout: Layout,
+    solve: Callable[[T], T],
+    multiply: Callable[[T], T],
+    allowed: Callable[[], Pair],
+    rhs: T,
+    max_steps: int,
+    careful: ArrayLike = True,
+) -> tuple[T, Scalar]:
+    """Solves, then corrects against the exact matrix until each equation's error is allowed or stops falling.
 
-    Returns the direction, and the largest ratio of an error to what is allowed.
+    Returns the direction, and the largest ratio of an error to what is allowed. Unless `careful`, it solves once and
+    that ratio is 0. The first solve is a pass of the same loop, so that `solve` is compiled once.
     """
 
+    def remainder(error: T, change: T) -> tuple[T, Scalar]:
+        error, (of_stationarity, of_rows) = jax.tree.map(jnp.subtract, error, multiply(change)), allowed()
+        sizes = layout.max(layout.magnitude(error[0]) / of_stationarity), layout.max(jnp.abs(error[1]) / of_rows)
+        return error, jnp.maximum(*sizes)
+
+    def unmeasured(error: T, _: T) -> tuple[T, Scalar]:
+        return error, jnp.zeros((), layout.dtype)
+
     def improve(state: _State) -> _State:
-        error = jax.tree.map(jnp.subtract, state.error, multiply(state.change))
-        size = jnp.maximum(
-            system.max(system.magnitude(error[0]) / allowed[0]), system.max(jnp.abs(error[1]) / allowed[1])
-        )
-        better = (size < state.size) | (state.size == jnp.inf)
-        direction = select(better, jax.tree.map(jnp.add, state.direction, state.change), state.direction)
-        worthwhile = (size > 1) & (size < _STALL * state.size) & (state.steps_left > 0)
-        change = jax.lax.cond(worthwhile, solve, lambda error: error, error)
+        change = solve(state.error)
+        error, size = jax.lax.cond(careful, remainder, unmeasured, state.error, change)
+        better = (size < state.size) | (state.steps_left == max_steps)
+        direction = select(better, jax.tree.map(jnp.add, state.direction, change), state.direction)
+        worthwhile = (size > 1) & (size < _STALL * state.size)
         return _State(
-            direction,
-            error,
-            jnp.where(better, size, state.size),
-            change,
-            jnp.where(worthwhile, state.steps_left - 1, -1),
+            direction, error, jnp.where(better, size, state.size), jnp.where(worthwhile, state.steps_left - 1, -1)
         )
 
-    # The guess is the first correction, to a direction of zero, so that the product is compiled once.
-    start = _State(
-        jax.tree.map(jnp.zeros_like, guess), rhs, jnp.asarray(jnp.inf, system.dtype), guess, jnp.asarray(max_steps)
-    )
+    start = _State(jax.tree.map(jnp.zeros_like, rhs), rhs, jnp.asarray(jnp.inf, layout.dtype), jnp.asarray(max_steps))
     final = jax.lax.while_loop(lambda state: state.steps_left >= 0, improve, start)
     return final.direction, final.size

@@ -11,11 +11,10 @@ from typing import Any
 import jax.numpy as jnp
 
 from .._pytree import record
+from .layout import Bends, Pair, RowVector
 from .sizes import Sizes
 from .stage import Equations, Factor
-from .system import Bends, Point, RowVector, System, Vector
-
-Pair = tuple[Vector, RowVector]
+from .system import Point, System
 
 
 def multiply(system: System, point: Point, bends: Bends, direction: Pair, growth: Any = 1.0) -> Pair:

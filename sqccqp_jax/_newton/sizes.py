@@ -5,7 +5,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from .._pytree import record
-from .system import Bends, Layout, Point, RowVector, System, Vector
+from .layout import Bends, Layout, RowVector, Vector
+from .system import Point, System
 
 # No size falls below this share of its unit, so that an entry of zero keeps a tolerance and a regularisation.
 _FLOOR = 1e-2

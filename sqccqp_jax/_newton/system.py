@@ -11,19 +11,6 @@ from .._pytree import record
 from .layout import Bends, Layout, RowVector, Scalar, Vector
 from .stage import INFINITE, Variables
 
-__all__ = [
-    "Bends",
-    "Evaluation",
-    "Layout",
-    "Point",
-    "RowVector",
-    "Scalar",
-    "System",
-    "Units",
-    "Vector",
-    "stated_limits",
-]
-
 
 @record
 class Point:

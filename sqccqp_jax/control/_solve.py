@@ -14,8 +14,9 @@ from .._driver import Parts, guess_from, name_duals, solve_stages, unname_duals
 from .._mesh import call_on
 from .._methods.method import Method
 from .._methods.primal_dual import PrimalDual
+from .._newton.layout import Layout
 from .._newton.stage import Rows
-from .._newton.system import Layout, Units
+from .._newton.system import Units
 from .._options import Options
 from .._solution import Duals, Solution, StageDuals
 from .._validate import warn_of_truncation

@@ -12,8 +12,9 @@ from jaxtyping import Array
 from .. import _problem
 from .._backends.build import build
 from .._backends.units import estimate_units
+from .._newton.layout import Layout
 from .._newton.stage import INFINITE
-from .._newton.system import Layout, Units
+from .._newton.system import Units
 from ._operators import Grid, Weights
 from ._riccati import RiccatiStage
 

@@ -15,8 +15,9 @@ from .._backends.build import build as build_dense
 from .._backends.dense_matrix import stack_rows
 from .._backends.low_rank import LowRankLink
 from .._backends.units import estimate_units
+from .._newton.layout import Layout
 from .._newton.stage import INFINITE
-from .._newton.system import Layout, Units
+from .._newton.system import Units
 from ._backend import Curvature, Curvatures, Functionals, Geometry, OperatorStage
 from ._flatten import FlatProblem, FlatStage, Packing, Terms
 from ._function import Function

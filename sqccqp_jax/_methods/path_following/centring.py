@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from ..._newton.layout import RowVector, Scalar
 from ..._newton.schur import Newton, over_dual
 from ..._newton.sizes import Sizes
 from ..._newton.stage import GeneralRows, Variables
-from ..._newton.system import Point, RowVector, Scalar, System
+from ..._newton.system import Point, System
 from ..._pytree import record
 from .equations import Direction, in_first_stage, right_side
 

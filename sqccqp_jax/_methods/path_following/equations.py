@@ -9,8 +9,9 @@ Newton direction (32), because eliminating the scenarios leaves the gradient (22
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from ..._newton.schur import Pair, over_dual
-from ..._newton.system import Evaluation, Point, RowVector, Scalar, System
+from ..._newton.layout import Pair, RowVector, Scalar
+from ..._newton.schur import over_dual
+from ..._newton.system import Evaluation, Point, System
 from ..._pytree import record
 from ..termination import complementarity
 

@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from ..._newton.refinement import refine
+from ..._newton.layout import RowVector, Scalar
+from ..._newton.refinement import solve_refined
 from ..._newton.schur import Newton, multiply
 from ..._newton.sizes import Gauge, Sizes
-from ..._newton.system import Point, RowVector, Scalar, System
+from ..._newton.system import Point, System
 from ..._pytree import record, select
 from ..termination import yardsticks
 from .centring import centre_scenarios
@@ -91,7 +92,7 @@ class Descender:
         exact = functools.partial(multiply, system, point, values.bends)
         allowed = jax.tree.map(lambda size: self.tol / 10 * size, yardsticks(system, values, sizes, self.tol))
         rhs = right_side(system, point, values, self.target)
-        solution, _ = refine(system, solve, exact, allowed, _REFINEMENTS, rhs, solve(rhs))
+        solution, _ = solve_refined(system, solve, exact, lambda: allowed, rhs, _REFINEMENTS)
         return sizes, Direction.of(system, point, self.target, solution)
 
     def _length(self, point: Point, direction: Direction, theta: Scalar) -> Scalar:

@@ -4,8 +4,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
+from ..._newton.layout import RowVector, Scalar
 from ..._newton.sizes import Gauge, Sizes
-from ..._newton.system import Point, RowVector, Scalar, System
+from ..._newton.system import Point, System
 from ..._pytree import record, select
 from ..._solution import Status
 from ..method import RUNNING, Outcome, Request

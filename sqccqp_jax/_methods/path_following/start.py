@@ -5,8 +5,9 @@ import dataclasses
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from ..._newton.layout import RowVector, Scalar
 from ..._newton.sizes import Gauge
-from ..._newton.system import Point, RowVector, Scalar, System
+from ..._newton.system import Point, System
 from ..._pytree import select
 from ..._solution import Status
 from ..method import RUNNING, Log, Outcome, Request
