@@ -9,7 +9,7 @@ from .._newton.system import Point, System
 from .._pytree import select
 
 # In their units. Slacks and multipliers shrink quickly but grow slowly, so a start had better be too large.
-_SLACK, _PRODUCT = 3, 30
+_SLACK, _PRODUCT = 3, 12
 
 
 def cold_start(system: System, floor: RowVector | None) -> Point:

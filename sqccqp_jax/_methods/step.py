@@ -119,7 +119,7 @@ class Stepper:
         growth, progress = 1 / (1 + length * direction.tau), length * goal.reduction
         here = Iterate(self.point, self.kappa)
         moved = jax.tree.map(lambda value, change: value + length * growth * change, here, direction.change)
-        point = self._put_back(moved.point, margin / 2, jnp.where(bold, 0.5 * (1 - progress) * self.mu, 0))
+        point = self._put_back(moved.point, margin / 2, jnp.where(bold, 0.3 * (1 - progress) * self.mu, 0))
         zero = jnp.zeros_like(length)
         return select(
             sound, Step(Iterate(point, moved.kappa), length, progress, growth), Step(here, zero, zero, zero + 1)
