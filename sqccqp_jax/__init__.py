@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
+    from ._barrier import Barrier as Barrier
+    from ._barrier import barrier as barrier
     from ._io import Model as Model
     from ._io import ReadError as ReadError
     from ._io import read as read
@@ -17,9 +19,7 @@ if TYPE_CHECKING:
     from ._problem import Problem as Problem
     from ._problem import Quadratic as Quadratic
     from ._problem import Stage as Stage
-    from ._recourse import Barrier as Barrier
     from ._recourse import Recourse as Recourse
-    from ._recourse import barrier as barrier
     from ._recourse import recourse as recourse
     from ._solution import Solution as Solution
     from ._solution import SolverWarning as SolverWarning
@@ -30,11 +30,12 @@ if TYPE_CHECKING:
 
 # Names load on first use, so that `sqccqp --help` does not wait for JAX.
 _EXPORTS = {
+    "_barrier": ("Barrier", "barrier"),
     "_io": ("Model", "ReadError", "read"),
     "_methods.path_following": ("LongStep", "ShortStep"),
     "_methods.primal_dual": ("PrimalDual",),
     "_problem": ("Cost", "Linear", "Problem", "Quadratic", "Stage"),
-    "_recourse": ("Barrier", "Recourse", "barrier", "recourse"),
+    "_recourse": ("Recourse", "recourse"),
     "_solution": ("Solution", "SolverWarning", "Status"),
     "_solve": ("solve",),
     "_sparse": ("Sparse",),

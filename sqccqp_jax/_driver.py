@@ -12,10 +12,11 @@ from ._derivatives import differentiable
 from ._mesh import on_mesh
 from ._methods.method import Method, Outcome, Request
 from ._methods.termination import default_tolerance
-from ._newton.layout import Layout
-from ._newton.stage import INFINITE, Rows, Stage, Variables
+from ._newton.layout import Layout, RowVector
+from ._newton.stage import Rows, Stage, Variables
 from ._newton.system import Point, System, Units, stated_limits
 from ._options import Options
+from ._problem import INFINITE
 from ._solution import Certificate, Solution, StageDuals, Status
 
 Parts = tuple[list[Variables], list[Rows]]
@@ -129,14 +130,17 @@ def run_method(method: Method, system: System, request: Request) -> Outcome:
     valid = system.valid & (request.tol > 0)
     if request.floor is not None:
         valid &= jnp.isfinite(system.sum_rows(jnp.sqrt(request.floor)))
-    unmeetable = stated_limits(system) <= -INFINITE
-    # The barrier has XLA keep these flags through the solve, and not the limits.
-    unmeetable = jax.lax.optimization_barrier(unmeetable).astype(system.dtype)
-    hopeless = system.max(unmeetable) > 0
+
+    def unmeetable() -> RowVector:
+        return (stated_limits(system) <= -INFINITE).astype(system.dtype)
+
+    hopeless = system.max(unmeetable()) > 0
     outcome = method._run(dataclasses.replace(system, valid=valid & ~hopeless), request)
+    # In a branch the flags are found afresh, and not held in memory through the solve.
+    dual = jax.lax.cond(hopeless, unmeetable, lambda: outcome.point.dual)
     return dataclasses.replace(
         outcome,
-        point=dataclasses.replace(outcome.point, dual=jnp.where(hopeless, unmeetable, outcome.point.dual)),
+        point=dataclasses.replace(outcome.point, dual=dual),
         value=jnp.where(hopeless, 1, outcome.value),
         status=jnp.where(valid, jnp.where(hopeless, Status.INFEASIBLE, outcome.status), Status.INVALID_DATA),
     )

@@ -12,6 +12,9 @@ from jaxtyping import ArrayLike, Float
 from ._pytree import record
 from ._sparse import Sparse, from_scipy
 
+INFINITE = 1e20
+"""A bound or right-hand side is infinite from this size on."""
+
 Matrix: TypeAlias = Float[ArrayLike, "*K rows columns"] | Sparse
 
 

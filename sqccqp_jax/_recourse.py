@@ -1,4 +1,4 @@
-"""The smoothed recourse function ρ(x, μ) and the barrier objective η(x, μ), with their analytic derivatives."""
+"""The smoothed recourse function ρ(x, μ), with its analytic derivatives."""
 
 import dataclasses
 from typing import Any, TypeVar
@@ -12,15 +12,13 @@ from ._backends.build import ROW_BLOCKS, build, calibrate
 from ._derivatives import differentiable, gate, solve_exactly
 from ._driver import name_duals, run_method
 from ._methods.method import Outcome, Request
-from ._methods.path_following.equations import Direction, lacks_interior, lacks_minimum, placed_at, right_side
+from ._methods.path_following.equations import lacks_interior, lacks_minimum
 from ._methods.primal_dual import PrimalDual
 from ._methods.termination import default_tolerance
 from ._newton.devices import Devices
 from ._newton.layout import Layout, Scalar
-from ._newton.schur import multiply
-from ._newton.stage import INFINITE
 from ._newton.system import Point, System
-from ._problem import Problem, Stage
+from ._problem import INFINITE, Problem, Stage
 from ._pytree import record
 from ._solution import StageDuals, Status
 from ._sparse import Sparse
@@ -48,28 +46,7 @@ class Recourse:
     """A `Status`. `INFEASIBLE` means that no y is strictly feasible, even if one is feasible."""
 
 
-@record
-class Barrier:
-    """The barrier objective at one x and μ, and Newton's step on it.
-
-    Where `status` is neither `SOLVED` nor `INACCURATE`, all but `value` is NaN and every derivative is zero.
-    """
-
-    value: Float[Array, ""]
-    """η(x, μ). It is inf if `INFEASIBLE`, −inf if `UNBOUNDED`, and NaN after any other failure."""
-    gradient: Float[Array, "n1"]
-    """∇η, not projected on the first stage's equalities."""
-    hessian: Float[Array, "n1 n1"]
-    """∇²η."""
-    direction: Float[Array, "n1"]
-    """Δx, the minimiser of η's quadratic model among the steps for which x + Δx meets those equalities."""
-    proximity: Float[Array, ""]
-    """δ = √(Δx'∇²η Δx / μ), which is 0 on the central path."""
-    status: Int[Array, ""]
-    """A `Status`. `INFEASIBLE` means that x leaves no slack in some inequality, or no interior in some scenario."""
-
-
-Result = TypeVar("Result", Recourse, Barrier)
+Result = TypeVar("Result", bound=Any)
 
 
 def recourse(problem: Problem, x: Float[ArrayLike, "n1"], mu: ArrayLike) -> Recourse:
@@ -89,34 +66,13 @@ def recourse(problem: Problem, x: Float[ArrayLike, "n1"], mu: ArrayLike) -> Reco
     Raises:
         ValueError: There is no second stage, or an argument has the wrong shape.
     """
-    problem, x = _checked(problem, x, mu)
+    problem, x = checked_arguments(problem, x, mu)
     if problem.second is None:
         raise ValueError("recourse needs a problem with a second stage")
     return _recourse(problem, x, mu)
 
 
-def barrier(problem: Problem, x: Float[ArrayLike, "n1"], mu: ArrayLike) -> Barrier:
-    """Evaluates the function that `LongStep` and `ShortStep` minimise at each μ. It works under any JAX transform.
-
-    η(x, μ) is the least, over every y, of the objective less μ Σ ln(slack) over both stages. Probabilities weight
-    the costs but not the barriers, so scenario k adds π ρ(x, μ/π). The minimiser of η is within νμ of optimal, where
-    ν counts the slacks.
-
-    Args:
-        problem: The data.
-        x: The first-stage decision.
-        mu: The barrier parameter μ > 0.
-
-    Returns:
-        η with its analytic gradient and Hessian, the Newton direction and the proximity. All are differentiable.
-
-    Raises:
-        ValueError: An argument has the wrong shape.
-    """
-    return _barrier(*_checked(problem, x, mu), mu)
-
-
-def _checked(problem: Problem, x: Any, mu: Any) -> tuple[Problem, Any]:
+def checked_arguments(problem: Problem, x: Any, mu: Any) -> tuple[Problem, Any]:
     problem, x = as_arrays(problem), x if isinstance(x, jax.Array | np.ndarray) else jnp.asarray(x)
     warn_of_truncation((problem, x))
     if np.ndim(mu) != 0:
@@ -126,7 +82,7 @@ def _checked(problem: Problem, x: Any, mu: Any) -> tuple[Problem, Any]:
     return problem, x
 
 
-def _standardised(problem: Problem, x: Any, mu: Any) -> tuple[Problem, Array, Scalar]:
+def standardised(problem: Problem, x: Any, mu: Any) -> tuple[Problem, Array, Scalar]:
     problem = standardise(problem)
     q = jnp.asarray(problem.first.cost.q)
     if x.shape != q.shape:
@@ -137,11 +93,11 @@ def _standardised(problem: Problem, x: Any, mu: Any) -> tuple[Problem, Array, Sc
 @jax.jit
 @jax.default_matmul_precision("highest")
 def _recourse(problem: Problem, x: Array, mu: ArrayLike) -> Recourse:
-    problem, x, mu = _standardised(problem, x, mu)
-    return _each_scenario(problem, jnp.ones_like(jnp.asarray(problem.probabilities)), x, mu)
+    problem, x, mu = standardised(problem, x, mu)
+    return recourse_by_scenario(problem, jnp.ones_like(jnp.asarray(problem.probabilities)), x, mu)
 
 
-def _each_scenario(problem: Problem, weights: Array, x: Array, mu: Scalar) -> Recourse:
+def recourse_by_scenario(problem: Problem, weights: Array, x: Array, mu: Scalar) -> Recourse:
     assert problem.second is not None
     return jax.vmap(_subproblem, (scenario_axes(problem.second), 0, None, None))(problem.second, weights, x, mu)
 
@@ -156,7 +112,7 @@ def _subproblem(scenario: Stage, weight: Scalar, x: Float[Array, "n1"], mu: Scal
     def system_at(link: Array, x: Array) -> System:
         shift = (link @ x)[None]
         b = jnp.where(jnp.abs(stage.b) < INFINITE, stage.b - shift, stage.b)
-        system = _system((dataclasses.replace(stage, b=b, weight=weight[None, None]),))
+        system = system_of((dataclasses.replace(stage, b=b, weight=weight[None, None]),))
         return dataclasses.replace(system, valid=system.valid & jnp.isfinite(shift.sum() + x.sum()) & (mu > 0))
 
     outcome = _centre(*jax.lax.stop_gradient((system_at(link, x), mu)))
@@ -175,21 +131,21 @@ def _subproblem(scenario: Stage, weight: Scalar, x: Float[Array, "n1"], mu: Scal
     hessian = jax.vmap(dual_response)(link.T) @ link
     duals = jax.tree.map(lambda leaf: leaf[0], name_duals(stage, dual))
     value, gradient = _least_value(system, mu, point), dual.general[0] @ link
-    return _masked(Recourse(value, gradient, (hessian + hessian.T) / 2, point.v, duals, outcome.status))
+    return masked(Recourse(value, gradient, (hessian + hessian.T) / 2, point.v, duals, outcome.status))
 
 
 def _link(scenario: Stage, x: Array) -> Float[Array, "m n1"]:
     """T, for all general rows in their order."""
     blocks = [block for name in ROW_BLOCKS if (block := getattr(scenario, name)) is not None]
-    parts = [jnp.zeros((len(block.b), len(x)), x.dtype) if block.T is None else _dense(block.T) for block in blocks]
+    parts = [jnp.zeros((len(block.b), len(x)), x.dtype) if block.T is None else as_dense(block.T) for block in blocks]
     return jnp.concatenate([jnp.zeros((0, len(x)), x.dtype), *parts])
 
 
-def _dense(matrix: Any) -> Array:
+def as_dense(matrix: Any) -> Array:
     return matrix.todense() if isinstance(matrix, Sparse) else matrix
 
 
-def _system(stages: tuple[Any, ...]) -> System:
+def system_of(stages: tuple[Any, ...]) -> System:
     layout = Layout(stages, Devices())
     return System.of(layout, *calibrate(jax.lax.stop_gradient(layout)))
 
@@ -232,47 +188,9 @@ def _least_value_jvp(primals: Any, tangents: Any) -> tuple[Scalar, Scalar]:
         return _least_value(*primals), change
 
 
-def _masked(result: Result) -> Result:
+def masked(result: Result) -> Result:
     """After a failure, the value is what the status implies and the rest is NaN."""
     status, found = result.status, result.status <= Status.INACCURATE
     implied = jnp.where(status == Status.INFEASIBLE, jnp.inf, jnp.where(status == Status.UNBOUNDED, -jnp.inf, jnp.nan))
     blanked = jax.tree.map(lambda leaf: jnp.where(found, leaf, jnp.nan), result)
     return dataclasses.replace(blanked, value=jnp.where(found, result.value, implied), status=status)
-
-
-@jax.jit
-@jax.default_matmul_precision("highest")
-def _barrier(problem: Problem, x: Array, mu: ArrayLike) -> Barrier:
-    problem, x, mu = _standardised(problem, x, mu)
-    first, system = problem.first, _system(build(Problem(problem.first)))
-    zero, one = jnp.zeros_like(system.limits), jnp.ones_like(system.limits)
-    inside = (placed_at(system, Point(x, one, zero), x).slack > 0).all()
-    valid = system.valid & jnp.isfinite(x.sum() + mu) & (mu > 0)
-    statuses = jnp.where(valid, jnp.where(inside, Status.SOLVED, Status.INFEASIBLE), Status.INVALID_DATA)[None]
-    sums = jnp.zeros_like(mu), jnp.zeros_like(x), jnp.zeros((len(x), len(x)), x.dtype)
-    if problem.second is not None:
-        each = _each_scenario(problem, jnp.asarray(problem.probabilities), x, mu)
-        statuses = jnp.concatenate([statuses, each.status])
-        sums = each.value.sum(axis=0), each.gradient.sum(axis=0), each.hessian.sum(axis=0)
-    worst = statuses.max()
-    status = jnp.where((worst == Status.UNBOUNDED) & (statuses == Status.INFEASIBLE).any(), Status.INFEASIBLE, worst)
-    system, first, x, mu, sums = gate((system, first, x, mu, sums), status <= Status.INACCURATE)
-
-    # (22) and (23) are the first stage's own terms, with λ = μ/s, plus the sums over scenarios.
-    slack = placed_at(system, Point(x, one, zero), x).slack
-    point = Point(x, slack, jnp.where(system.barrier, mu / slack, 0))
-    values = system.evaluate(point)
-    values = dataclasses.replace(values, dual_residual=values.dual_residual + sums[1])
-    P = sums[2] if first.cost.P is None else sums[2] + _dense(first.cost.P)
-    curved = dataclasses.replace(first, cost=dataclasses.replace(first.cost, P=P))
-    model = dataclasses.replace(system, stages=build(Problem(curved)))
-
-    def hessian_times(dx: Float[Array, "n1"]) -> Float[Array, "n1"]:
-        return multiply(model, point, values.bends, (dx, point.dual / slack * model.jacobian(values.bends, dx)))[0]
-
-    target = jnp.full_like(slack, mu)
-    newton = Direction.of(model, point, target, solve_exactly(model, point, right_side(model, point, values, target)))
-    hessian = jax.vmap(hessian_times)(jnp.eye(len(x), dtype=x.dtype))
-    value = values.cost + system.constant - mu * jnp.log(slack).sum() + sums[0]
-    status = status.astype(jnp.int32)
-    return _masked(Barrier(value, values.dual_residual, hessian, newton.change.v, newton.proximity(mu), status))

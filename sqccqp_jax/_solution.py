@@ -48,8 +48,9 @@ class StageDuals:
 class Duals:
     """Multipliers of the extensive form: ∂objective/∂b = −dual, so the second stage's include the probabilities."""
 
-    first: StageDuals
-    second: StageDuals
+    first: Any
+    """A `StageDuals`, or what `control.solve` or `hilbert.solve` gives in its place."""
+    second: Any
 
 
 @record

@@ -2,12 +2,13 @@
 
 import dataclasses
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float
 
 from ._problem import Cost, Linear, Problem, Quadratic, Stage
 from ._solution import SolverWarning
@@ -60,13 +61,13 @@ def as_arrays(problem: Problem) -> Problem:
         raise TypeError(f"expected a Problem, got {type(problem).__name__}")
 
     def convert(label: str, stage: Any) -> Stage:
-        if not isinstance(stage, Stage):
-            raise TypeError(f"{label} must be a Stage, got {type(stage).__name__}")
+        expect(label, stage, Stage)
         for name, kind in _BLOCKS.items():
             block = getattr(stage, name)
-            if not isinstance(block, kind) and (block is not None or name == "cost"):
-                raise TypeError(f"{label}.{name} must be a {kind.__name__}, got {type(block).__name__}")
-            for field in dataclasses.fields(kind) if block is not None else ():
+            if block is None and name != "cost":
+                continue
+            expect(f"{label}.{name}", block, kind)
+            for field in dataclasses.fields(kind):
                 if field.default is not None and getattr(block, field.name) is None:
                     raise ValueError(f"{label}.{name}.{field.name} is required, but is None")
         return map_fields(lambda name, value: as_array(f"{label}.{name}", value), stage)
@@ -76,6 +77,16 @@ def as_arrays(problem: Problem) -> Problem:
         None if problem.second is None else convert("second", problem.second),
         None if problem.probabilities is None else as_array("probabilities", problem.probabilities),
     )
+
+
+def expect(name: str, value: Any, kind: type, module: str = "") -> None:
+    if not isinstance(value, kind):
+        raise TypeError(f"{name} must be a {module}{kind.__name__}, got {type(value).__name__}")
+
+
+def expect_sequence(name: str, value: Any) -> None:
+    if not isinstance(value, tuple | list):
+        raise TypeError(f"{name} must be a tuple or a list, got {type(value).__name__}")
 
 
 def as_array(name: str, value: Any) -> Any:
@@ -113,31 +124,38 @@ def warn_of_truncation(data: Any) -> None:
 def standardise(problem: Problem) -> Problem:
     """Checks every shape, and returns the problem in one float dtype, with vector bounds and its probabilities."""
     problem = as_arrays(problem)
-    with jax.numpy_dtype_promotion("standard"):
-        dtype = jnp.result_type(*jax.tree.leaves(problem), float)
-        dtype = jnp.promote_types(dtype, jnp.float32)
+    dtype = common_dtype(problem)
     problem = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), problem)
     first = _checked("first", problem.first, {})
     if problem.second is None:
         if problem.probabilities is not None:
             raise ValueError("probabilities were given, but there is no second stage")
         return Problem(first)
-    count = _scenario_count(problem.second, problem.probabilities)
+    varying = [value for name, value in fields(problem.second) if value.ndim == len(axes_of(name)) + 1]
+    count = scenario_count([*np.shape(problem.probabilities)[:1], *(value.shape[0] for value in varying)])
     second = _checked("second", problem.second, {"x": np.shape(first.cost.q)[0], "K": count})
-    probabilities = jnp.full(count, 1 / count, dtype) if problem.probabilities is None else problem.probabilities
-    if np.shape(probabilities) != (count,):
-        raise ValueError(f"probabilities has shape {np.shape(probabilities)}, but should have shape {(count,)}")
-    return Problem(first, second, probabilities)
+    return Problem(first, second, checked_probabilities(problem.probabilities, count, dtype))
 
 
-def _scenario_count(stage: Stage, probabilities: Any) -> int:
-    # The count that most fields have, so that an error names the odd one out.
-    counts = [value.shape[0] for name, value in fields(stage) if value.ndim == len(axes_of(name)) + 1]
-    counts = [*np.shape(probabilities)[:1], *counts]
-    count = max(counts, key=counts.count, default=1)
+def common_dtype(tree: Any) -> Any:
+    """As in `jax.numpy`, but never less than float32."""
+    with jax.numpy_dtype_promotion("standard"):
+        return jnp.promote_types(jnp.result_type(*jax.tree.leaves(tree), float), jnp.float32)
+
+
+def scenario_count(lengths: Sequence[int]) -> int:
+    """The length that most scenario axes have, so that an error names the odd one out."""
+    count = max(lengths, key=lengths.count, default=1)
     if count == 0:
         raise ValueError("second has a scenario axis of length 0, but needs at least one scenario")
     return count
+
+
+def checked_probabilities(given: Any, count: int, dtype: Any) -> Float[Array, "K"]:
+    probabilities = jnp.full(count, 1 / count, dtype) if given is None else jnp.asarray(given, dtype)
+    if probabilities.shape != (count,):
+        raise ValueError(f"probabilities has shape {probabilities.shape}, but should have shape {(count,)}")
+    return probabilities
 
 
 def _checked(label: str, stage: Stage, sizes: dict[str, int]) -> Stage:

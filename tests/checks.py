@@ -11,6 +11,7 @@ from bench.families import random_qcqp
 from bench.judge import solution_error
 
 solve = jax.jit(sq.solve)
+METHODS = [sq.PrimalDual, sq.LongStep, sq.ShortStep]
 
 
 def qcqp(seed=0):
@@ -52,6 +53,16 @@ def all_sparse(problem):
         )
 
     return sq.Problem(stage(problem.first), stage(problem.second), problem.probabilities)
+
+
+def assert_lowers_for_accelerators(function, argument):
+    """With its gradient, with nothing that needs a CPU, and with no product of reduced precision."""
+    gradient = jax.jit(jax.value_and_grad(function))
+    module = jax.export.export(gradient, platforms=["cuda", "rocm", "tpu"])(argument).mlir_module()
+    assert "stablehlo.while" in module
+    assert "callback" not in module
+    assert "lapack" not in module
+    assert all("HIGHEST" in line for line in module.splitlines() if "stablehlo.dot_general" in line)
 
 
 def status(solution):

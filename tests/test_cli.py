@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import sqccqp_jax as sq
-from sqccqp_jax._cli import export, main, run
+from sqccqp_jax._cli import devices, export, main, run
 from tests.io.cases import CORE, OPTIMUM, STOCH, TIME, stoch, write
 
 MAXIMISING = CORE.replace("ROWS", "OBJSENSE MAX\nROWS").replace("cost 1", "cost -1").replace("cost -3", "cost 3")
@@ -103,6 +103,16 @@ def test_sampling(sqccqp, tmp_path):
     first, again, other = (sqccqp("solve", tmp_path, "--sample", 3, "--seed", s, "--json")[1] for s in (1, 1, 2))
     assert first == again
     assert first["objective"] != other["objective"]
+
+
+def test_a_large_model_is_spread_over_the_cpu_devices(sqccqp, tmp_path, monkeypatch):
+    monkeypatch.setattr(devices, "_SPREAD_FROM", 4)
+    code, report, err = sqccqp("solve", write(tmp_path), "--json", "--verbose", "-o", tmp_path / "out.json")
+    assert (code, report["objective"]) == (0, pytest.approx(OPTIMUM))
+    assert "on 4 cores" in err
+    assert err.count("objective") == 1
+    sold = [scenario["y"]["sell"] for scenario in json.loads((tmp_path / "out.json").read_text())["second_stage"]]
+    np.testing.assert_allclose(sold, [60, 100, 100], rtol=1e-6)
 
 
 def test_info_counts_without_listing(sqccqp, tmp_path):

@@ -38,6 +38,14 @@ def calibrate(layout: Layout) -> tuple[Units, Bool[Array, ""]]:
     return Units.of(layout, v, general, cost), jnp.isfinite(cost) & is_valid(layout, v)
 
 
+def units_of_stand_ins(layout: Layout, stand_ins: list[_problem.Stage]) -> tuple[list[Array], list[Array], Array]:
+    """`estimate_units` for small stages of one scenario each, which resemble those of a layout without matrices."""
+    first, *second = stand_ins
+    mass = layout.stages[-1].weight.sum()[None]
+    problem = _problem.Problem(first, second[0], mass) if second else _problem.Problem(first)
+    return estimate_units(Layout(build(problem), layout.devices))
+
+
 def faults_of(problem: _problem.Problem) -> Iterator[tuple[str, Any]]:
     layout = Layout(build(problem), Devices())
     return possible_faults(problem, layout, jax.jit(estimate_units)(layout)[0])

@@ -78,6 +78,11 @@ def diagonal(matrices: Float[Array, "*batch n n"]) -> Float[Array, "*batch n"]:
     return jax.lax.slice_in_dim(matrices.reshape(*batch, n * n), 0, n * n, n + 1, axis=-1)
 
 
+def pool(values: Float[Array, "#K *shape"]) -> Float[Array, "*shape"]:
+    """The mean magnitude over scenarios, but for its sign, so that shared data needs no kernel."""
+    return values[0] if len(values) == 1 else jnp.abs(values).mean(axis=0)
+
+
 def raised(matrices: Float[Array, "K n n"], rounding: Array) -> Float[Array, "K n n"]:
     """With each diagonal entry raised by a share of itself."""
     return jnp.where(jnp.eye(matrices.shape[1], dtype=bool)[None], (1 + rounding) * matrices, matrices)
@@ -111,8 +116,8 @@ class DenseMatrix:
         return stack_rows(self.blocks)
 
     def pooled_entries(self) -> tuple[np.ndarray, np.ndarray, Array]:
-        """The rows and columns of the entries, and their mean magnitudes over scenarios."""
-        pooled = jnp.concatenate([jnp.abs(block).mean(axis=0) for block in self.blocks])
+        """The rows and columns of the entries, and their `pool`."""
+        pooled = jnp.concatenate([pool(block) for block in self.blocks])
         rows, columns = np.indices(pooled.shape, np.int32)
         return rows.ravel(), columns.ravel(), pooled.ravel()
 

@@ -9,8 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from .._newton.layout import Layout
-from .._newton.stage import INFINITE
-from .._problem import Problem
+from .._problem import INFINITE, Problem
 from .._validate import fields, varies
 
 _MAY_BE_INFINITE = ("ineq.b", "quad.b", "lower", "upper")
@@ -35,8 +34,7 @@ def is_valid(layout: Layout, units: Sequence[Array]) -> Bool[Array, ""]:
 def possible_faults(problem: Problem, layout: Layout, units: Sequence[Array]) -> Iterator[tuple[str, Any]]:
     """What may make concrete data invalid, by field, with a flag for each scenario where the field varies."""
     if problem.probabilities is not None:
-        weights = np.asarray(problem.probabilities)
-        yield "probabilities is negative, NaN or infinite", ~((weights >= 0) & (weights < np.inf))
+        yield probability_fault(problem.probabilities)
     given = {"first": problem.first, "second": problem.second}
     named = {label: dict(fields(stage)) for label, stage in given.items() if stage is not None}
     for label, data in named.items():
@@ -57,6 +55,10 @@ def possible_faults(problem: Problem, layout: Layout, units: Sequence[Array]) ->
                 bad = ~np.asarray(test(unit))
                 subject = " plus ".join(f"{label}.{name}" for name in present)
                 yield f"{subject} is not semidefinite", bad if any(varies(n, data[n]) for n in present) else bad.any()
+
+
+def probability_fault(weights: Any) -> tuple[str, Bool[Array, "K"]]:
+    return "probabilities is negative, NaN or infinite", ~((weights >= 0) & (weights < np.inf))
 
 
 def convexity_margin(diagonal: Array, unit: Array, trace: Callable[[Array], Array]) -> Array:

@@ -15,7 +15,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._newton.layout import Layout
-from .._newton.stage import INFINITE
+from .._problem import INFINITE
+from .dense_matrix import pool
 
 _BOUND_WEIGHT = 0.02  # Bounds are often far looser than the solution, so they count only where little else does.
 _RIDGE = 1e-6
@@ -52,7 +53,7 @@ def estimate_units(layout: Layout) -> tuple[list[Array], list[Array], Array]:
         np.concatenate([np.broadcast_to(part[field], part.magnitude.shape) for part in parts]).astype(dtype)
         for field, dtype in enumerate((np.int32, np.int32, np.int8))
     )
-    magnitude = layout.devices.mean(jnp.concatenate([part.magnitude for part in parts]))
+    magnitude = layout.devices.mean(jnp.abs(jnp.concatenate([part.magnitude for part in parts])))
     magnitude = jax.lax.optimization_barrier(magnitude)  # XLA would compile a sum for each part.
     logs = _fit(_Data(row, column, kind, magnitude), starts[-1] + 1)
     reach = math.log(jnp.finfo(layout.dtype).max) / 6
@@ -62,7 +63,7 @@ def estimate_units(layout: Layout) -> tuple[list[Array], list[Array], Array]:
 
 def _data(layout: Layout, starts: np.ndarray) -> Iterator[_Data]:
     def pooled(limits: Array) -> Array:
-        return jnp.where(jnp.abs(limits) >= INFINITE, 0, jnp.abs(limits)).mean(axis=0)
+        return pool(jnp.where(jnp.abs(limits) >= INFINITE, 0, limits))
 
     cost = starts[-1]
     stage: Any
@@ -76,8 +77,8 @@ def _data(layout: Layout, starts: np.ndarray) -> Iterator[_Data]:
                 row, column, magnitude = matrix.pooled_entries()
                 yield _Data(top + row, left + column, kind, magnitude)
         mass = stage.weight.sum() * (layout.devices.count if first_column else 1)
-        yield _Data(cost, columns, _COEFFICIENT, mass * jnp.abs(stage.q).mean(axis=0))
-        yield _Data(cost, columns, _CURVATURE, mass * jnp.abs(stage.P.diagonal).mean(axis=0))
+        yield _Data(cost, columns, _COEFFICIENT, mass * pool(stage.q))
+        yield _Data(cost, columns, _CURVATURE, mass * pool(stage.P.diagonal))
         yield _Data(first_row + np.arange(stage.b.shape[1]), 0, _LIMIT, pooled(stage.b))
         for bound in (stage.lower, stage.upper):
             if bound is not None:

@@ -16,6 +16,7 @@ from .._solution import Solution, Status
 from .._solve import solve
 from . import reports
 from .console import NOT_SOLVED, SOLVED, Console
+from .devices import mesh_for
 from .export import export
 
 _LIVE_FROM = 200_000
@@ -104,9 +105,12 @@ def _solve(problem: Problem, arguments: Namespace, console: Console) -> Solution
     if problem.second is not None:
         variables += np.size(problem.probabilities) * np.shape(problem.second.cost.q)[-1]  # type: ignore[arg-type]
     live = not console.quiet and (arguments.verbose or variables >= _LIVE_FROM)
-    console.progress(f"Compiling and solving for {variables:,} variables")
+    mesh = None if problem.second is None else mesh_for(variables)
+    where = "" if mesh is None else f" on {mesh.size} cores"
+    console.progress(f"Compiling and solving for {variables:,} variables{where}")
     started = time.perf_counter()
-    solution = jax.block_until_ready(solve(problem, verbose=live and console.progress, **_options(arguments)))
+    solution = solve(problem, mesh=mesh, verbose=live and console.progress, **_options(arguments))
+    jax.block_until_ready(solution)
     jax.effects_barrier()
     console.progress(f"Finished in {time.perf_counter() - started:.1f} s")
     return solution

@@ -44,8 +44,10 @@ def _dispatch(arguments: argparse.Namespace, console: Console) -> int:
 
     from .._io import ReadError
     from .commands import COMMANDS
+    from .devices import split_cpu
 
     jax.config.update("jax_enable_x64", True)
+    split_cpu()
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ and (folder := _cache_folder()):
         jax.config.update("jax_compilation_cache_dir", str(folder))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from .._problem import Cost, Linear, Problem, Quadratic, Stage
+from .._problem import INFINITE, Cost, Linear, Problem, Quadratic, Stage
 from .._sparse import Sparse
 from .core import Core, Entry
 from .periods import Split
 from .stoch import Randomness
-from .text import INFINITE, ReadError, quote
+from .text import ReadError, quote
 
 Draws = Float[np.ndarray, "K random"]
 

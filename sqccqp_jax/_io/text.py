@@ -11,11 +11,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TypeVar
 
+from .._problem import INFINITE
+
 T = TypeVar("T")
 
 MAX_BYTES = 256 * 2**20
-INFINITE = 1e20
-"""A bound or right-hand side is infinite from this size on."""
 HUGE = 1e30
 """Stands for infinity while reading, so that ranges and modifiers never make a NaN."""
 

@@ -7,17 +7,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from .._branch import branch
 from .._newton.layout import Scalar
 from .._newton.sizes import Gauge, Sizes
 from .._newton.system import Evaluation, Point, System
 from .._pytree import record, select
 from .._solution import Status
-from .method import RUNNING, Outcome, Request
+from .method import PATIENCE, RUNNING, Outcome, Request, first_that_holds
 from .step import Iterate, Step, Stepper
 from .termination import Errors, as_certificates, complementarity, measure, yardsticks
-
-_PATIENCE = 6
-"""The iterations without progress after which an attempt gives up."""
 
 
 @record
@@ -93,7 +91,7 @@ class Attempt:
             stepper = Stepper(system, state.step, values, afresh(), request.floor, state.boost)
             return stepper.step(allowed_error, state.careful, self.bold)
 
-        step = jax.lax.cond(state.outcome.status == RUNNING, advance, lambda: state.step)
+        step = branch(state.outcome.status == RUNNING, advance, lambda: state.step)
         remaining, kappa = state.remaining * (1 - step.progress), step.iterate.kappa
         late = jnp.minimum(remaining, state.records[0]) <= self._rough_until
         return dataclasses.replace(
@@ -116,14 +114,14 @@ class Attempt:
 
         # With τ divided out, κ falls on the way to a solution and grows on the way to a certificate.
         diverging, unproven = step.iterate.kappa > state.least_kappa, jnp.full(2, jnp.inf, system.dtype)
-        proofs, scales = jax.lax.cond(diverging, certify, lambda: (unproven, unproven))
+        proofs, scales = branch(diverging, certify, lambda: (unproven, unproven))
         error = jnp.where(self.probing, errors[0], errors.max())
         # Rough sizes can show that the end is near, but not that it has come.
         scores = jnp.append(jnp.where(state.careful, error, jnp.maximum(error, self._rough_until)), proofs)
         records = jnp.fmin(scores, state.records)
         moving = (step.progress > 0.01) & (state.remaining > jnp.finfo(system.dtype).eps)
         idle = jnp.where((scores < 0.9 * state.records).any() | moving, 0, state.idle + 1)
-        status = _verdict(scores, request.tol, idle >= _PATIENCE, log.iterations >= request.max_iter)
+        status = _verdict(scores, request.tol, idle >= PATIENCE, log.iterations >= request.max_iter)
 
         infeasible, unbounded = status == Status.INFEASIBLE, status == Status.UNBOUNDED
         value = jnp.where(infeasible, scales[0], jnp.where(unbounded, scales[1], objective))
@@ -153,7 +151,4 @@ def _verdict(scores: Float[Array, "3"], tol: Scalar, stalled: Array, exhausted: 
         Status.NUMERICAL_ERROR: stalled,
         Status.MAX_ITERATIONS: exhausted,
     }
-    status = jnp.asarray(RUNNING)
-    for verdict, holds in reversed(verdicts.items()):
-        status = jnp.where(holds, int(verdict), status)
-    return status
+    return first_that_holds(verdicts)

@@ -7,16 +7,26 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Int
+from jaxtyping import Array, ArrayLike, Bool, Int
 
 from .._newton.layout import RowVector, Scalar
 from .._newton.system import Point, System
 from .._pytree import record, static
-from .._solution import HISTORY_COLUMNS, History
+from .._solution import HISTORY_COLUMNS, History, Status
 from .termination import Errors
 
 RUNNING = -1
 """The status of a solve that has not ended."""
+PATIENCE = 6
+"""The iterations without progress after which a loop gives up."""
+
+
+def first_that_holds(verdicts: dict[Status, Bool[Array, ""]]) -> Int[Array, ""]:
+    """The first status whose condition is true, or `RUNNING`."""
+    status = jnp.asarray(RUNNING)
+    for verdict, holds in reversed(verdicts.items()):
+        status = jnp.where(holds, int(verdict), status)
+    return status
 
 
 @record

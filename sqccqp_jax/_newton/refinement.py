@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Int
 
+from .._branch import branch
 from .._pytree import record, select
 from .layout import Layout, Pair, Scalar
 
@@ -45,12 +46,10 @@ def solve_refined(
         sizes = layout.max(layout.magnitude(error[0]) / of_stationarity), layout.max(jnp.abs(error[1]) / of_rows)
         return error, jnp.maximum(*sizes)
 
-    def unmeasured(error: T, _: T) -> tuple[T, Scalar]:
-        return error, jnp.zeros((), layout.dtype)
-
     def improve(state: _State) -> _State:
         change = solve(state.error)
-        error, size = jax.lax.cond(careful, remainder, unmeasured, state.error, change)
+        unmeasured = state.error, jnp.zeros_like(state.size)
+        error, size = branch(careful, lambda: remainder(state.error, change), lambda: unmeasured)
         better = (size < state.size) | (state.steps_left == max_steps)
         direction = select(better, jax.tree.map(jnp.add, state.direction, change), state.direction)
         worthwhile = (size > 1) & (size < _STALL * state.size)

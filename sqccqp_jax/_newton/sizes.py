@@ -1,9 +1,9 @@
 """The sizes of the terms in each equation, against which its residual and its regularisation are measured."""
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
+from .._branch import branch
 from .._pytree import record
 from .layout import Bends, Layout, RowVector, Vector
 from .system import Point, System
@@ -54,4 +54,4 @@ class Gauge:
             cost = system.magnitude(system.linear_cost) + absolute.cost_curvature(rough.v)
             return rows + _FLOOR * rough.rows, pull + cost + _FLOOR * rough.stationarity
 
-        return Sizes.at(system, point, *(summed() if exact is None else jax.lax.cond(exact, summed, guessed)))
+        return Sizes.at(system, point, *(summed() if exact is None else branch(exact, summed, guessed)))

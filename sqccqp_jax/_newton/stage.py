@@ -17,10 +17,9 @@ from typing import Any, ClassVar, NamedTuple, Protocol, Self
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from .._problem import INFINITE
 from .._pytree import record, static
 from .devices import Devices
-
-INFINITE = 1e20
 
 Variables = Float[Array, "#K n"]
 GeneralRows = Float[Array, "#K m"]

@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float32
 
+from .._problem import INFINITE
 from .._pytree import record
 from .layout import Bends, Layout, RowVector, Scalar, Vector
-from .stage import INFINITE, Variables
+from .stage import Variables
 
 
 @record
@@ -101,10 +102,8 @@ class System(Layout):
         linear_cost = layout.join(stage.weight * stage.q for stage in stages)
         limits = jnp.where(equality | barrier, limits, 0)
         units, emphasis = jax.lax.stop_gradient((units, _emphasis(layout)))
-        count, total = (
-            layout.sum_rows(jnp.where(barrier, weight, 0))
-            for weight in (jnp.ones_like(limits), emphasis.astype(layout.dtype))
-        )
+        count = layout.sum_rows(barrier.astype(layout.dtype))
+        total = layout.sum_rows(jnp.where(barrier, emphasis, 0).astype(layout.dtype))
         return cls(stages, layout.devices, units, valid, equality, barrier, linear_cost, limits, count, emphasis, total)
 
     @property

@@ -31,9 +31,8 @@ class Grid:
 
     def split(self, v: Float[Array, "*batch variables"]) -> tuple[Array, Array]:
         x, u = jnp.split(v, [self.state_entries], axis=-1)
-        return x.reshape(*v.shape[:-1], self.steps + 1, self.states), u.reshape(
-            *v.shape[:-1], self.steps, self.controls
-        )
+        batch = v.shape[:-1]
+        return x.reshape(*batch, self.steps + 1, self.states), u.reshape(*batch, self.steps, self.controls)
 
     def join(self, x: Float[Array, "#K #nodes n"], u: Float[Array, "#K #steps m"]) -> Variables:
         x = jnp.broadcast_to(x, (len(x), self.steps + 1, self.states))

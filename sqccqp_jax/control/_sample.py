@@ -4,6 +4,7 @@ Functions are sampled before the solver's jit, so whatever they close over is or
 """
 
 import dataclasses
+import functools
 import operator
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -14,9 +15,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._backends.cholesky import is_definite
-from .._backends.faults import convexity_margin
+from .._backends.faults import convexity_margin, probability_fault
 from .._pytree import record
-from .._validate import as_array
+from .._validate import as_array, checked_probabilities, common_dtype, expect, expect_sequence, scenario_count
 from ._problem import Constraint, Integral, Stage
 
 # The axes of each coefficient at one time in one scenario: n states and m controls.
@@ -29,6 +30,8 @@ _AT_NODES = ("Q", "q", "state_lower", "state_upper")
 _AT_MIDPOINTS = ("A", "B", "drift", "R", "r", "control_lower", "control_upper")
 _WEIGHTS = ("Q", "R", "Q_final")
 _POINTWISE_BOUNDS = ("state_lower", "state_upper", "control_lower", "control_upper")
+
+_expect = functools.partial(expect, module="control.")
 
 
 @record
@@ -47,22 +50,20 @@ class Sampled:
     probabilities: Float[Array, "K"] | None
 
 
-def map_coefficients(function: Callable[[str, Any], Any], label: str, part: Any) -> Any:
+def _map_coefficients(function: Callable[[str, Any], Any], label: str, part: Any) -> Any:
     """Replaces each coefficient that is present by `function(name, value)`, with names such as `first.cost.Q`."""
     if isinstance(part, tuple):
-        return tuple(map_coefficients(function, f"{label}[{j}]", item) for j, item in enumerate(part))
-    changes = {
-        field: (function if field in _AXES else lambda *named: map_coefficients(function, *named))(
-            f"{label}.{field}", value
-        )
-        for field, value in vars(part).items()
-        if value is not None and field != "continues"
-    }
+        return tuple(_map_coefficients(function, f"{label}[{j}]", item) for j, item in enumerate(part))
+    changes = {}
+    for field, value in vars(part).items():
+        if value is not None and field != "continues":
+            name = f"{label}.{field}"
+            changes[field] = function(name, value) if field in _AXES else _map_coefficients(function, name, value)
     return dataclasses.replace(part, **changes)
 
 
 def _map_stages(function: Callable[[str, Any], Any], stages: tuple[Stage, ...]) -> tuple[Stage, ...]:
-    return tuple(map_coefficients(function, *named) for named in zip(("first", "second"), stages, strict=False))
+    return tuple(_map_coefficients(function, *named) for named in zip(("first", "second"), stages, strict=False))
 
 
 def _coefficients(stages: tuple[Stage, ...]) -> dict[str, Any]:
@@ -82,7 +83,7 @@ def sample(first: Stage, second: Stage | None, probabilities: Any, steps: Any) -
         raise ValueError("probabilities were given, but there is no second stage")
     counts = _step_counts(steps)
     stages = _map_stages(_as_array_or_function, stages)
-    dtype = _common_dtype([value for value in _coefficients(stages).values() if not callable(value)])
+    dtype = common_dtype([value for value in _coefficients(stages).values() if not callable(value)])
 
     times: list[Array] = []
     for label, stage, count in zip(("first", "second"), stages, counts, strict=False):
@@ -118,27 +119,22 @@ def _step_counts(steps: Any) -> tuple[int, ...]:
 
 
 def _checked_types(label: str, stage: Any) -> Stage:
-    def expect(name: str, value: Any, kind: type) -> None:
-        if not isinstance(value, kind):
-            raise TypeError(f"{name} must be a control.{kind.__name__}, got {type(value).__name__}")
-
-    expect(label, stage, Stage)
-    expect(f"{label}.cost", stage.cost, Integral)
-    if not isinstance(stage.constraints, tuple | list):
-        raise TypeError(f"{label}.constraints must be a tuple or a list, got {type(stage.constraints).__name__}")
+    _expect(label, stage, Stage)
+    _expect(f"{label}.cost", stage.cost, Integral)
+    expect_sequence(f"{label}.constraints", stage.constraints)
     if stage.continues and label == "first":
         raise ValueError("first.continues is set, but only the second stage can continue another")
     required = {f"{label}.{field}": getattr(stage, field) for field in ("A", "B", "horizon")}
     for j, constraint in enumerate(stage.constraints):
         name = f"{label}.constraints[{j}]"
-        expect(name, constraint, Constraint)
-        expect(f"{name}.own", constraint.own, Integral)
+        _expect(name, constraint, Constraint)
+        _expect(f"{name}.own", constraint.own, Integral)
         required[f"{name}.bound"] = constraint.bound
         if constraint.first is None:
             continue
         if label == "first":
             raise ValueError(f"{name}.first was given, but only the second stage's constraints have it")
-        expect(f"{name}.first", constraint.first, Integral)
+        _expect(f"{name}.first", constraint.first, Integral)
         for field in _WEIGHTS:
             if getattr(constraint.first, field) is not None:
                 raise ValueError(f"{name}.first.{field} was given, but `first` must be linear")
@@ -154,19 +150,15 @@ def _as_array_or_function(name: str, value: Any) -> Any:
     return value if callable(value) else as_array(name, value)
 
 
-def _common_dtype(tree: Any) -> Any:
-    with jax.numpy_dtype_promotion("standard"):
-        return jnp.promote_types(jnp.result_type(*jax.tree.leaves(tree), float), jnp.float32)
-
-
 def standardise(problem: Sampled) -> Sampled:
     """Checks every shape, and gives each coefficient one dtype and the axes (#K, #times, ...)."""
-    dtype = _common_dtype(problem)
+    dtype = common_dtype(problem)
     problem = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), problem)
     stages = _map_stages(lambda _, value: value.values if isinstance(value, _Samples) else value[None], problem.stages)
     shapes = {name: value.shape[1:] for name, value in _coefficients(stages).items()}
     sizes = {label: _dimensions(label, shapes) for label in ("first", "second")[: len(stages)]}
-    count = _scenario_count(shapes, problem.probabilities)
+    varying = [s for name, s in shapes.items() if name.startswith("second") and len(s) == len(_AXES[_field(name)]) + 1]
+    count = scenario_count([*np.shape(problem.probabilities)[:1], *(shape[0] for shape in varying)])
     if stages[-1].continues and sizes["first"]["n"] != sizes["second"]["n"]:
         raise ValueError(
             f"second.A has shape {shapes['second.A']} and first.A has shape {shapes['first.A']}, "
@@ -185,10 +177,7 @@ def standardise(problem: Sampled) -> Sampled:
         return (value + value.mT) / 2 if _field(name) in _WEIGHTS else value
 
     stages = _map_stages(check, stages)
-    probabilities = jnp.full(count, 1 / count, dtype) if problem.probabilities is None else problem.probabilities
-    if probabilities.shape != (count,):
-        raise ValueError(f"probabilities has shape {probabilities.shape}, but should have shape {(count,)}")
-    return Sampled(stages, problem.times, probabilities)
+    return Sampled(stages, problem.times, checked_probabilities(problem.probabilities, count, dtype))
 
 
 def _dimensions(label: str, shapes: dict[str, tuple[int, ...]]) -> dict[str, int]:
@@ -198,26 +187,10 @@ def _dimensions(label: str, shapes: dict[str, tuple[int, ...]]) -> dict[str, int
     return {"n": shapes[f"{label}.A"][-2], "m": shapes[f"{label}.B"][-1]}
 
 
-def _scenario_count(shapes: dict[str, tuple[int, ...]], probabilities: Array | None) -> int:
-    # The count that most coefficients have, so that an error names the odd one out.
-    counts = ([] if probabilities is None else [*probabilities.shape[:1]]) + [
-        shape[0]
-        for name, shape in shapes.items()
-        if name.startswith("second") and len(shape) == len(_AXES[_field(name)]) + 1
-    ]
-    count = max(counts, key=counts.count, default=1)
-    if count == 0:
-        raise ValueError("second has a scenario axis of length 0, but needs at least one scenario")
-    return count
-
-
 def faults(problem: Sampled) -> Iterator[tuple[str, Array]]:
     """Each way in which standardised data can be invalid, and whether it is, in each of #K scenarios."""
     assert problem.probabilities is not None
-    yield (
-        "probabilities is negative, NaN or infinite",
-        ~((problem.probabilities >= 0) & (problem.probabilities < np.inf)),
-    )
+    yield probability_fault(problem.probabilities)
     coefficients = _coefficients(problem.stages)
     for name, value in coefficients.items():
         if _field(name) == "horizon":

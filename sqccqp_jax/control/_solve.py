@@ -103,11 +103,10 @@ class _Paths:
 
     def present(self, stages: tuple[Any, ...], parts: Parts) -> tuple[Trajectory, Trajectory | None, Duals]:
         (x, *y), (first, *second) = parts[0], map(_multipliers, stages, parts[1])
-        duals: Any = jax.tree.map(lambda leaf: leaf[0], first), second[0] if y else None
         return (
             Trajectory(self.times[0], *stages[0].grid.split(x[0])),
             Trajectory(self.times[1], *stages[1].grid.split(y[0])) if y else None,
-            Duals(*duals),
+            Duals(jax.tree.map(lambda leaf: leaf[0], first), second[0] if y else None),
         )
 
     def absorb(self, stages: tuple[Any, ...], x: Trajectory, y: Trajectory | None, duals: Any) -> Parts:

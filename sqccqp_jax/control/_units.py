@@ -10,11 +10,10 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .. import _problem
-from .._backends.build import build
-from .._backends.units import estimate_units
+from .._backends.build import units_of_stand_ins
 from .._newton.layout import Layout
-from .._newton.stage import INFINITE
 from .._newton.system import Units
+from .._problem import INFINITE
 from ._operators import Grid, Weights
 from ._riccati import RiccatiStage
 
@@ -22,9 +21,7 @@ from ._riccati import RiccatiStage
 def control_units(layout: Layout) -> Units:
     stages: Any = layout.stages
     small = [_stand_in(stage, stages[0].grid) for stage in stages]
-    mass = stages[-1].weight.sum()[None]
-    problem = _problem.Problem(small[0]) if len(small) == 1 else _problem.Problem(small[0], small[1], mass)
-    of_variables, of_rows, cost = estimate_units(Layout(build(problem), layout.devices))
+    of_variables, of_rows, cost = units_of_stand_ins(layout, small)
 
     v, general = [], []
     for stage, variables, rows in zip(stages, of_variables, of_rows, strict=True):

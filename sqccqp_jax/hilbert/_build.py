@@ -11,13 +11,14 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .. import _problem
-from .._backends.build import build as build_dense
+from .._backends.build import units_of_stand_ins
 from .._backends.dense_matrix import stack_rows
+from .._backends.faults import probability_fault
 from .._backends.low_rank import LowRankLink
-from .._backends.units import estimate_units
 from .._newton.layout import Layout
-from .._newton.stage import INFINITE
 from .._newton.system import Units
+from .._problem import INFINITE
+from .._validate import checked_probabilities
 from ._backend import Curvature, Curvatures, Functionals, Geometry, OperatorStage
 from ._flatten import FlatProblem, FlatStage, Packing, Terms
 from ._function import Function
@@ -35,9 +36,8 @@ def build(problem: FlatProblem, max_steps: ArrayLike) -> tuple[tuple[OperatorSta
         is_leaf=lambda part: isinstance(part, Function),
     )
     dtype = problem.stages[0].packing.dtype
-    given = np.full(problem.count, 1 / problem.count) if problem.probabilities is None else problem.probabilities
-    weights = jnp.ones(1, dtype), jnp.asarray(given, dtype)
-    faults = [("probabilities is negative, NaN or infinite", ~((weights[1] >= 0) & (weights[1] < np.inf)))]
+    weights = jnp.ones(1, dtype), checked_probabilities(problem.probabilities, problem.count, dtype)
+    faults = [probability_fault(weights[1])]
     stages = []
     for label, stage, weight in zip(("first", "second"), problem.stages, weights, strict=False):
         names = [f"{label}.cost", *(f"{label}.constraints[{j}].own" for j in range(len(stage.constraints)))]
@@ -147,10 +147,7 @@ def _faults(name: str, terms: Terms, spectrum: Spectrum, own: Packing, first: Pa
 def operator_units(layout: Layout) -> Units:
     """Those of a stand-in with one variable in each stage, the norm, so they do not depend on a discretisation."""
     stages: Any = layout.stages
-    small = list(map(_stand_in, stages))
-    mass = stages[-1].weight.sum()[None]
-    problem = _problem.Problem(small[0]) if len(small) == 1 else _problem.Problem(small[0], small[1], mass)
-    norms, rows, cost = estimate_units(Layout(build_dense(problem), layout.devices))
+    norms, rows, cost = units_of_stand_ins(layout, list(map(_stand_in, stages)))
     v = [jnp.broadcast_to(norm, (1, stage.size)) for stage, norm in zip(stages, norms, strict=True)]
     return Units.of(layout, v, rows, cost)
 

@@ -1,5 +1,6 @@
 """From the user's pytrees and functions to checked flat arrays and traced programs, before the solver's jit."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -11,10 +12,12 @@ from jaxtyping import Array, Float, PyTree
 
 from .._backends.dense_matrix import stack_rows
 from .._pytree import record, static
-from .._validate import as_array
+from .._validate import as_array, common_dtype, expect, expect_sequence, scenario_count
 from ._backend import Geometry
 from ._function import Function
 from ._problem import Constraint, PerScenario, Quadratic, Space, Stage
+
+_expect = functools.partial(expect, module="hilbert.")
 
 
 @record
@@ -73,9 +76,7 @@ def flatten(first: Stage, second: Stage | None, probabilities: Any) -> FlatProbl
         _expect(f"{label}.space", stage.space, Space)
     if second is None and probabilities is not None:
         raise ValueError("probabilities were given, but there is no second stage")
-    with jax.numpy_dtype_promotion("standard"):
-        dtype = jnp.result_type(*jax.tree.leaves([stage.space.like for stage in given.values()]), float)
-        dtype = jnp.promote_types(dtype, jnp.float32)
+    dtype = common_dtype([stage.space.like for stage in given.values()])
     if not jnp.issubdtype(dtype, jnp.floating):
         raise ValueError(f"space.like has dtype {dtype}, but must be real")
 
@@ -88,21 +89,11 @@ def flatten(first: Stage, second: Stage | None, probabilities: Any) -> FlatProbl
     stages: list[FlatStage] = []
     for label, stage in given.items():
         stages.append(_Reader(label, stage, dtype, counts, stages[0].packing if stages else None).stage())
-    return FlatProblem(tuple(stages), probabilities, _scenario_count(counts))
-
-
-def _expect(name: str, value: Any, kind: type) -> None:
-    if not isinstance(value, kind):
-        raise TypeError(f"{name} must be a hilbert.{kind.__name__}, got {type(value).__name__}")
-
-
-def _scenario_count(counts: dict[str, int]) -> int:
-    # The count that most fields have, so that an error names the odd one out.
-    count = max(counts.values(), key=list(counts.values()).count, default=1)
+    count = scenario_count(list(counts.values()))
     for name, length in counts.items():
-        if length != count or length == 0:
-            raise ValueError(f"{name} has {length} scenarios, but should have {count or 'at least one'}")
-    return count
+        if length != count:
+            raise ValueError(f"{name} has {length} scenarios, but should have {count}")
+    return FlatProblem(tuple(stages), probabilities, count)
 
 
 class _Reader:
@@ -118,8 +109,7 @@ class _Reader:
 
     def stage(self) -> FlatStage:
         label, stage = self.label, self.given
-        if not isinstance(stage.constraints, tuple | list):
-            raise TypeError(f"{label}.constraints must be a tuple or a list, got {type(stage.constraints).__name__}")
+        expect_sequence(f"{label}.constraints", stage.constraints)
         if isinstance(stage.space.riesz, PerScenario):
             raise TypeError(f"{label}.space.riesz must be a function: all scenarios share one space")
         geometry = Geometry(

@@ -101,8 +101,8 @@ class _Vectors:
 
     def present(self, stages: tuple[Any, ...], parts: Parts) -> tuple[PyTree, PyTree | None, Duals]:
         (x, *y), (first, *second) = map(_projected, stages, parts[0]), parts[1]
-        duals: Any = first.general[0], second[0].general if y else None
-        return self.packings[0].unpack(x[0]), self.packings[1].unpack(y[0]) if y else None, Duals(*duals)
+        duals = Duals(first.general[0], second[0].general if y else None)
+        return self.packings[0].unpack(x[0]), self.packings[1].unpack(y[0]) if y else None, duals
 
     def absorb(self, stages: tuple[Any, ...], x: PyTree, y: PyTree | None, duals: Any) -> Parts:
         v = [_projected(s, packing.pack(part)) for s, packing, part in zip(stages, self.packings, (x, y), strict=False)]

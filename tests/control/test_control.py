@@ -10,6 +10,7 @@ from scipy.integrate import solve_ivp
 import sqccqp_jax as sq
 from sqccqp_jax import control
 from sqccqp_jax.control import Constraint, Integral
+from tests.checks import METHODS, assert_lowers_for_accelerators
 from tests.control.cases import KNOBS, everything, solve, transcribe, variables
 
 
@@ -136,8 +137,6 @@ def test_float32_stays_float32():
     assert found.objective == pytest.approx(regulator_optimum(), rel=1e-3)
 
 
-def test_the_solve_and_its_gradient_lower_for_accelerators():
-    gradient = jax.jit(jax.grad(lambda knob: solve(everything(A=knob)).y.states.sum()))
-    module = jax.export.export(gradient, platforms=["cuda", "tpu"])(1.0).mlir_module()
-    assert "callback" not in module
-    assert "lapack" not in module
+@pytest.mark.parametrize("method", METHODS)
+def test_the_solve_and_its_gradient_lower_for_accelerators(method):
+    assert_lowers_for_accelerators(lambda knob: solve(everything(A=knob), method=method()).y.states.sum(), 1.0)

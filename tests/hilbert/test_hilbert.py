@@ -6,6 +6,7 @@ import pytest
 
 import sqccqp_jax as sq
 from sqccqp_jax import hilbert
+from tests.checks import METHODS, assert_lowers_for_accelerators
 from tests.hilbert.cases import as_flat, matrices, numbers, solve
 
 
@@ -134,14 +135,14 @@ def test_the_work_does_not_depend_on_the_mesh():
     assert fine_steps <= 1.2 * coarse_steps
 
 
-def test_the_solve_and_its_gradient_lower_for_accelerators():
+@pytest.mark.parametrize("method", METHODS)
+def test_the_solve_and_its_gradient_lower_for_accelerators(method):
     def loss(E):
         ball = hilbert.Constraint(hilbert.Quadratic(lambda v: v), 1.0, np.ones(3))
         space = hilbert.Space(np.zeros(3), lambda u, v: u @ v / 3)
         cost = hilbert.Quadratic(lambda v: v, np.arange(3.0))
         projector = hilbert.PerScenario(lambda v, e: v - e * (e @ v) / (e @ e), E)
-        return hilbert.solve(hilbert.Stage(space, cost), hilbert.Stage(space, cost, [ball], projector)).y.sum()
+        stages = hilbert.Stage(space, cost), hilbert.Stage(space, cost, [ball], projector)
+        return hilbert.solve(*stages, method=method()).y.sum()
 
-    module = jax.export.export(jax.jit(jax.grad(loss)), platforms=["cuda", "tpu"])(np.eye(3)).mlir_module()
-    assert "callback" not in module
-    assert "lapack" not in module
+    assert_lowers_for_accelerators(loss, np.eye(3))

@@ -1,17 +1,14 @@
 import dataclasses
-import os
-import subprocess
-import sys
-from pathlib import Path
 
 import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from unrolled import extensive, interior, optimum, qcqp
 
 import sqccqp_jax as sq
+from tests.checks import all_sparse
+from tests.paper.unrolled import extensive, interior, optimum, qcqp
 
 OUTSIDE = np.full(3, 50.0)
 
@@ -165,24 +162,12 @@ def test_a_start_of_the_wrong_shape_is_named():
         sq.solve(qcqp(), sq.LongStep(x0=np.zeros(2)))
 
 
-ON_A_MESH = """
-import jax
-jax.config.update("jax_enable_x64", True)
-jax.config.update("jax_num_cpu_devices", 3)
-import sqccqp_jax as sq
-from unrolled import qcqp
-solution = sq.solve(qcqp(), sq.LongStep(mu0=1.0), mesh=jax.make_mesh((3,), ("scenarios",)))
-print(solution.status, solution.objective, *solution.history.newton_steps[:5])
-"""
-
-
-def test_a_mesh_follows_the_same_path():
-    here = Path(__file__).parent
-    paths = os.pathsep.join(map(str, (here, here.parents[1])))
-    run = subprocess.run(
-        [sys.executable, "-c", ON_A_MESH], env=os.environ | {"PYTHONPATH": paths}, capture_output=True, text=True
-    )
-    assert run.returncode == 0, run.stderr
-    alone = sq.solve(qcqp(), long_step())
-    expected = [0, alone.objective, *alone.history.newton_steps[:5]]
-    np.testing.assert_allclose(np.array(run.stdout.split(), float), expected, rtol=1e-7)
+@pytest.mark.parametrize(
+    ("form", "mesh"),
+    [(all_sparse, None), (lambda problem: problem, jax.make_mesh((3,), ("scenarios",)))],
+    ids=["sparse", "mesh"],
+)
+def test_the_path_is_the_same_on_another_back_end_and_on_a_mesh(form, mesh):
+    solution, usual = sq.solve(form(qcqp()), sq.LongStep(mu0=1.0), mesh=mesh), sq.solve(qcqp(), long_step())
+    assert_optimal(solution)
+    np.testing.assert_array_equal(solution.history.newton_steps[:5], usual.history.newton_steps[:5])

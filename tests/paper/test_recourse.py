@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.sparse
-import unrolled
-from unrolled import interior, qcqp
 
 import sqccqp_jax as sq
+from tests.paper import unrolled
+from tests.paper.unrolled import interior, qcqp
 
 agree = functools.partial(chex.assert_trees_all_close, rtol=1e-8, atol=1e-8)
 CASES = [(0, 1.0), (0, 0.01), (1, 0.1)]

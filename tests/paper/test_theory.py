@@ -3,9 +3,9 @@
 import jax
 import numpy as np
 import pytest
-from unrolled import SLACKS, interior, optimum, qcqp
 
 import sqccqp_jax as sq
+from tests.paper.unrolled import SLACKS, interior, optimum, qcqp
 
 SEEDS = range(3)
 SHORT_BETA = (2 - np.sqrt(3)) / 2

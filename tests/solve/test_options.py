@@ -1,3 +1,5 @@
+import re
+
 import chex
 import jax
 import jax.numpy as jnp
@@ -5,7 +7,18 @@ import numpy as np
 import pytest
 
 import sqccqp_jax as sq
-from tests.checks import all_sparse, assert_optimal, changed, qcqp, shortfall, status
+from bench.families import random_qcqp
+from tests.checks import (
+    METHODS,
+    all_sparse,
+    assert_lowers_for_accelerators,
+    assert_optimal,
+    changed,
+    qcqp,
+    shortfall,
+    solve,
+    status,
+)
 
 
 def test_history_ends_at_the_solution():
@@ -79,14 +92,22 @@ def test_independent_solves_in_one_program_do_not_deadlock():
     assert all(count * n**3 <= 50_000 for count, n, _ in sizes)
 
 
-@pytest.mark.parametrize("method", [sq.PrimalDual, sq.LongStep, sq.ShortStep])
+@pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("form", [lambda problem: problem, all_sparse], ids=["dense", "sparse"])
 def test_lowers_for_accelerators_with_its_gradient(method, form):
-    gradient = jax.jit(jax.value_and_grad(lambda problem: sq.solve(problem, method()).x.sum()))
     problem = jax.tree.map(np.float32, form(qcqp()))
-    module = jax.export.export(gradient, platforms=["cuda", "rocm", "tpu"])(problem).mlir_module()
-    assert "stablehlo.while" in module
-    assert "callback" not in module
-    assert "lapack" not in module
-    products = [line for line in module.splitlines() if "stablehlo.dot_general" in line]
-    assert all("HIGHEST" in line for line in products)
+    assert_lowers_for_accelerators(lambda problem: sq.solve(problem, method()).x.sum(), problem)
+
+
+def test_iterations_grow_slowly_with_scenarios_that_hem_x_in():
+    solutions = [solve(random_qcqp(5000, 10, 8, 1, 3, 2, seed)) for seed in range(3)]
+    assert {status(solution) for solution in solutions} == {"SOLVED"}
+    assert np.mean([solution.iterations for solution in solutions]) < 20
+
+
+def test_a_batch_does_not_copy_the_matrices_that_its_members_share():
+    problem = random_qcqp(3, 4, 7, 1, 2, 5)
+    batched = jax.vmap(lambda q: sq.solve(changed(problem, "first.cost.q", q)).x)
+    program = jax.jit(batched).lower(np.ones((11, 4))).compile().as_text()
+    assert "f64[3,5,7,7]" in program
+    assert not re.search(r"f64\[11,3,(5,7|35),7\]", program)

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, Int
 
 from ..._pytree import record, static
 from ..._sparse import Pattern
+from ..dense_matrix import pool
 
 # A shared matrix is multiplied as a dense one, in one fast product for all scenarios, if this share of it is filled.
 _DENSE_SHARE = 1 / 40
@@ -73,9 +74,9 @@ class SparseMatrix:
         return np.concatenate([part.pattern.indices for part in self.parts], axis=1)
 
     def pooled_entries(self) -> tuple[np.ndarray, np.ndarray, Array]:
-        """The rows and columns of the entries, and their mean magnitudes over scenarios."""
+        """The rows and columns of the entries, and their `pool`."""
         rows, columns = self.positions()
-        return rows, columns, jnp.concatenate([jnp.abs(part.values).mean(axis=0) for part in self.parts])
+        return rows, columns, jnp.concatenate([pool(part.values) for part in self.parts])
 
     def __abs__(self) -> "SparseMatrix":
         return jax.tree.map(jnp.abs, self)

@@ -9,12 +9,10 @@ from ..._newton.sizes import Gauge, Sizes
 from ..._newton.system import Point, System
 from ..._pytree import record, select
 from ..._solution import Status
-from ..method import RUNNING, Outcome, Request
+from ..method import PATIENCE, RUNNING, Outcome, Request, first_that_holds
 from ..termination import measure
 from .newton import Descender
 
-_PATIENCE = 6
-"""The iterations without progress after which the loop gives up."""
 _STEPS_FOR_ONE_MU = 500
 """The limit on Newton steps in one iteration, unless `max_iter` is larger."""
 
@@ -80,7 +78,7 @@ def follow(system: System, gauge: Gauge, request: Request, settings: Settings, s
         status = _verdict(
             kept[2].max(),
             tol,
-            stalled=(idle >= _PATIENCE) | ~jnp.isfinite(delta),
+            stalled=(idle >= PATIENCE) | ~jnp.isfinite(delta),
             exhausted=(log.iterations >= request.max_iter) | (descent.steps >= max_steps),
         )
         return _State(descent.point, descent.sizes, next_mu, idle, Outcome(*kept, status, log))
@@ -92,6 +90,10 @@ def follow(system: System, gauge: Gauge, request: Request, settings: Settings, s
 
 
 def _verdict(best: Scalar, tol: Scalar, stalled: Array, exhausted: Array) -> Int[Array, ""]:
-    failure = jnp.where(best <= jnp.sqrt(tol), Status.INACCURATE, Status.NUMERICAL_ERROR)
-    unsolved = jnp.where(stalled, failure, jnp.where(exhausted, Status.MAX_ITERATIONS, RUNNING))
-    return jnp.where(best <= tol, Status.SOLVED, unsolved)
+    verdicts = {
+        Status.SOLVED: best <= tol,
+        Status.INACCURATE: stalled & (best <= jnp.sqrt(tol)),
+        Status.NUMERICAL_ERROR: stalled,
+        Status.MAX_ITERATIONS: exhausted,
+    }
+    return first_that_holds(verdicts)
