@@ -13,6 +13,7 @@ from .._newton.sizes import Gauge, Sizes
 from .._newton.system import Evaluation, Point, System
 from .._pytree import record, select
 from .._solution import Status
+from .emphasis import emphasis
 from .method import PATIENCE, RUNNING, Outcome, Request, first_that_holds
 from .step import Iterate, Step, Stepper
 from .termination import Errors, as_certificates, complementarity, measure, yardsticks
@@ -49,7 +50,7 @@ class Attempt:
     def run(self, start: Point, before: Outcome) -> Outcome:
         """Iterates until there is a verdict, adding to the log of the outcome `before`."""
         system, gap, one = self.system, self._gap(start), jnp.ones((), self.system.dtype)
-        kappa = jnp.where(gap > 0, gap / system.total_emphasis, system.units.product)
+        kappa = jnp.where(gap > 0, gap / system.sum_rows(emphasis(system)), system.units.product)
         state = _State(
             step=Step(Iterate(start, kappa), length=jnp.nan * one, progress=one, growth=one),
             remaining=one,

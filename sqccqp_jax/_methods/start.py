@@ -7,9 +7,10 @@ from .._newton.sizes import Gauge
 from .._newton.stage import Stage, Variables
 from .._newton.system import Point, System
 from .._pytree import select
+from .emphasis import emphasis
 
 # In their units. Slacks and multipliers shrink quickly but grow slowly, so a start had better be too large.
-_SLACK, _PRODUCT = 3, 12
+_SLACK, _PRODUCT = 3, 20
 
 
 def cold_start(system: System, floor: RowVector | None) -> Point:
@@ -24,7 +25,7 @@ def cold_start(system: System, floor: RowVector | None) -> Point:
     v = system.join(map(inside, system.stages, system.split(units.v)))
     excess = system.jacobian(system.bends(v), v, bend_share=0.5) - system.limits
     slack = jnp.where(system.barrier, jnp.maximum(jnp.abs(excess), _SLACK * units.rows), 1)
-    product = _PRODUCT * units.product * system.emphasis
+    product = _PRODUCT * units.product * emphasis(system)
     product = product if floor is None else product + 2 * floor
     return Point(v, slack, jnp.where(system.barrier, product / slack, 0))
 

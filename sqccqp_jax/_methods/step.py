@@ -25,6 +25,7 @@ from .._newton.schur import Newton, multiply, over_dual
 from .._newton.sizes import Sizes
 from .._newton.system import Evaluation, Point, System
 from .._pytree import record, select
+from .emphasis import emphasis
 from .termination import complementarity
 
 _REFINEMENTS = 4
@@ -90,7 +91,8 @@ class Stepper:
         self.over_dual = over_dual(system, self.point)
         self.excess = complementarity(system, self.point, floor)
         self.total = system.sum_rows(jnp.abs(self.excess)) + self.kappa
-        self.mu = self.total / (system.total_emphasis + 1)
+        self.emphasis = emphasis(system, self.point.dual)
+        self.mu = self.total / (system.sum_rows(self.emphasis) + 1)
         # A product below its floor is outside the model, and is simply pulled back up.
         self.scaling = self.excess if floor is None else jnp.maximum(self.excess, 0)
 
@@ -129,7 +131,7 @@ class Stepper:
         inside = jnp.minimum(1, (1 - margin) * direction.reach)
         # Among many rows a few always block the step. Passing them, and putting them back inside, gains as much as
         # Gondzio's correctors do without their solves, and leaves a residual only in those rows.
-        beyond = jnp.minimum(jnp.minimum(3 * inside, (1 + inside) / 2), 0.99 * direction.scale_reach)
+        beyond = jnp.minimum(jnp.minimum(3 * inside, 0.6 + 0.4 * inside), 0.99 * direction.scale_reach)
         length = jnp.where(bold, jnp.maximum(inside, beyond), inside)
         if all(stage.Q is None for stage in self.system.stages):
             return length
@@ -144,7 +146,7 @@ class Stepper:
         slack = jnp.maximum(jnp.abs(point.slack), kept * self.point.slack)
         dual = jnp.maximum(jnp.abs(point.dual), kept * self.point.dual)
         slack_fell = point.slack * self.point.dual < point.dual * self.point.slack
-        lift = jnp.maximum(least * self.system.emphasis / (slack * dual), 1)
+        lift = jnp.maximum(least * self.emphasis / (slack * dual), 1)
         return Point(
             point.v,
             jnp.where(self.system.barrier & slack_fell, lift * slack, slack),
@@ -190,7 +192,9 @@ class Stepper:
     def _corrected(self, predictor: _Direction) -> _Goal:
         """Mehrotra's goal. The equations are only bilinear, so their second-order terms are known in full."""
         system, point, change, tau = self.system, self.point, predictor.change.point, predictor.tau
-        centring = jnp.clip((1 - predictor.reach) ** 3, 1e-6, 0.15)
+        # Mehrotra's cube, but less where the predictor is short, since the step will pass the rows that blocked it.
+        short = jnp.maximum(1 - predictor.reach, 0.01)
+        centring = short**2 * jnp.minimum(short, 0.4)
         products = (tau * point.slack + change.slack) * (tau * point.dual + change.dual)
         products = products if self.floor is None else products - tau**2 * self.floor
         kappa = tau * (tau * self.kappa + predictor.change.kappa)
@@ -200,6 +204,6 @@ class Stepper:
         return _Goal(
             1 - centring,
             (jnp.where(unexpected, system.dual_curvature(bends, change.dual), 0), rows),
-            jnp.where(system.barrier, centring * self.mu * system.emphasis - self.excess - products, 0),
+            jnp.where(system.barrier, centring * self.mu * self.emphasis - self.excess - products, 0),
             centring * self.mu - self.kappa - kappa,
         )

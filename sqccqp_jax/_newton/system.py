@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float32
+from jaxtyping import Array, Bool
 
 from .._problem import INFINITE
 from .._pytree import record
@@ -88,8 +88,6 @@ class System(Layout):
     """The right-hand sides, and 0 where they are infinite."""
     slack_count: Scalar
     """ν, the number of inequalities."""
-    _emphasis: Float32[Array, "rows"]
-    total_emphasis: Scalar
 
     @classmethod
     def of(cls, layout: Layout, units: Units, valid: Bool[Array, ""]) -> "System":
@@ -101,19 +99,12 @@ class System(Layout):
         barrier = finite & ~layout.join_rows(zip(stated, fixed, fixed, strict=True))
         linear_cost = layout.join(stage.weight * stage.q for stage in stages)
         limits = jnp.where(equality | barrier, limits, 0)
-        units, emphasis = jax.lax.stop_gradient((units, _emphasis(layout)))
-        count = layout.sum_rows(barrier.astype(layout.dtype))
-        total = layout.sum_rows(jnp.where(barrier, emphasis, 0).astype(layout.dtype))
-        return cls(stages, layout.devices, units, valid, equality, barrier, linear_cost, limits, count, emphasis, total)
+        units, count = jax.lax.stop_gradient(units), layout.sum_rows(barrier.astype(layout.dtype))
+        return cls(stages, layout.devices, units, valid, equality, barrier, linear_cost, limits, count)
 
     @property
     def active(self) -> Bool[Array, "rows"]:
         return self.equality | self.barrier
-
-    @property
-    def emphasis(self) -> RowVector:
-        """The weight of each row's barrier on the primal-dual method's central path."""
-        return self._emphasis.astype(self.dtype)
 
     @property
     def row_weights(self) -> RowVector:
@@ -131,9 +122,7 @@ class System(Layout):
 
     def without(self, rows: Bool[Array, "rows"]) -> "System":
         """With some inequalities switched off. They still count in ν."""
-        barrier = self.barrier & ~rows
-        total = self.sum_rows(jnp.where(barrier, self.emphasis, 0))
-        return dataclasses.replace(self, barrier=barrier, total_emphasis=total)
+        return dataclasses.replace(self, barrier=self.barrier & ~rows)
 
     def evaluate(self, point: Point) -> Evaluation:
         bends, curved = self.bends(point.v), self.cost_curvature(point.v)
@@ -153,16 +142,3 @@ class System(Layout):
 def stated_limits(layout: Layout) -> RowVector:
     """The right-hand side of every row, infinite or not."""
     return layout.join_rows((stage.b, -stage.bounds()[0], stage.bounds()[1]) for stage in layout.stages)
-
-
-def _emphasis(layout: Layout) -> Float32[Array, "rows"]:
-    """A first-stage multiplier is about K times a scenario's, so its barrier should weigh up to K times as much.
-
-    The full K is best when recourse is complete, and about 1 when single scenarios hem x in. A power in between does
-    well on both. Scenarios weigh by their probability, but a rare one may still bind.
-    """
-    count = layout.stages[-1].count * layout.devices.count
-    weights = [jnp.full((1, 1), count**0.7, layout.dtype)]
-    for stage in layout.stages[1:]:
-        weights.append(jnp.fmax(count * stage.weight / layout.devices.sum(stage.weight.sum()), 0.1))
-    return layout.join_rows([weight] * 3 for weight in weights).astype(jnp.float32)
