@@ -88,7 +88,7 @@ class Stepper:
         self.solve = functools.partial(
             Newton.at(system, self.point, values.bends, sizes, boost, self.growth).solve, system
         )
-        self.over_dual = over_dual(system, self.point)
+        self.over_dual, self.primal_residual = over_dual(system, self.point), values.primal_residual
         self.excess = complementarity(system, self.point, floor)
         self.total = system.sum_rows(jnp.abs(self.excess)) + self.kappa
         self.emphasis = emphasis(system, self.point.dual)
@@ -155,20 +155,20 @@ class Stepper:
 
     def _response(self, change: Pair) -> Scalar:
         system, values = self.system, self.values
-        return system.inner(values.dual_residual, change[0]) - system.sum_rows(values.primal_residual * change[1])
+        return system.inner(values.dual_residual, change[0]) - system.sum_rows(self.primal_residual * change[1])
 
     def _rhs(self, goal: _Goal) -> Bordered:
         """The terms of the equations that hold no unknown."""
         drift = self.system.sum_rows(goal.products) + goal.kappa + goal.reduction * self.total
         return (
             -goal.reduction * self.values.dual_residual - goal.missed[0],
-            -goal.reduction * self.values.primal_residual - goal.missed[1] - goal.products * self.over_dual,
+            -goal.reduction * self.primal_residual - goal.missed[1] - goal.products * self.over_dual,
             drift if self.floor is None else jnp.zeros_like(drift),
         )
 
     def _tau_rhs(self) -> Pair:
         """What t adds to the right-hand side of K."""
-        return -self.values.dual_residual, 2 * self.scaling * self.over_dual - self.values.primal_residual
+        return -self.values.dual_residual, 2 * self.scaling * self.over_dual - self.primal_residual
 
     def _solve_bordered(self, rhs: Bordered) -> Bordered:
         at_zero = self.solve(rhs[:2])
