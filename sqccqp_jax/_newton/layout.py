@@ -41,7 +41,7 @@ class Layout:
         return _ravel(parts, self._blocks)
 
     def split_rows(self, rows: RowVector) -> list[Rows]:
-        parts = _unravel(rows, self._row_blocks)
+        *parts, _ = _unravel(rows, self._row_blocks)
         zeros = [jnp.zeros((1, stage.size), rows.dtype) for stage in self.stages]
         return [
             Rows(general, lower if lower.size else zero, upper if upper.size else zero)
@@ -49,7 +49,9 @@ class Layout:
         ]
 
     def join_rows(self, parts: Iterable[Sequence[Array]]) -> RowVector:
-        return _ravel([part for rows in parts for part in rows], self._row_blocks)
+        given = [part for rows in parts for part in rows]
+        filler = jnp.full((1, 1), given[0].dtype != bool, given[0].dtype)
+        return _ravel([*given, filler], self._row_blocks)
 
     @property
     def _blocks(self) -> list["_Block"]:
@@ -57,11 +59,14 @@ class Layout:
 
     @property
     def _row_blocks(self) -> list["_Block"]:
-        return [
+        """The last is a few rows that are switched off, since XLA vectorises best over a round length."""
+        blocks = [
             _Block(stage.count, 0 if part is None else part.shape[1], stage.scenarios_last)
             for stage in self.stages
             for part in (stage.b, stage.lower, stage.upper)
         ]
+        spare = -sum(block.scenarios * block.width for block in blocks) % 16
+        return [*blocks, _Block(1, spare if blocks[-1].scenarios_last else 0, blocks[-1].scenarios_last)]
 
     def map_first_stage(
         self, function: Callable[[Array], Array], v: Vector, rows: RowVector

@@ -96,7 +96,7 @@ class System(Layout):
         stated, fixed = [jnp.arange(s.b.shape[1])[None] < s.equalities for s in stages], [s.fixed() for s in stages]
         finite = jnp.abs(limits) < INFINITE
         equality = finite & layout.join_rows(zip(stated, fixed, map(jnp.zeros_like, fixed), strict=True))
-        barrier = finite & ~layout.join_rows(zip(stated, fixed, fixed, strict=True))
+        barrier = finite & layout.join_rows((~a, ~b, ~b) for a, b in zip(stated, fixed, strict=True))
         linear_cost = layout.join(stage.weight * stage.q for stage in stages)
         limits = jnp.where(equality | barrier, limits, 0)
         units, count = jax.lax.stop_gradient(units), layout.sum_rows(barrier.astype(layout.dtype))
