@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from .._newton.layout import RowVector
 from .._newton.system import System
 
-_FIRST_STAGE_POWER = 0.6
+_FIRST_STAGE_POWER = 0.75
 """1 is best when recourse is complete, and about 0 when it is not."""
 _SCENARIO_POWER = 0.9
 """Below 1, or weights and multipliers would feed each other."""

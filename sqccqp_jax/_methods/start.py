@@ -10,7 +10,7 @@ from .._pytree import select
 from .emphasis import emphasis
 
 # In their units. Slacks and multipliers shrink quickly but grow slowly, so a start had better be too large.
-_SLACK, _PRODUCT = 3, 20
+_SLACK, _PRODUCT = 3, 10
 
 
 def cold_start(system: System, floor: RowVector | None) -> Point:

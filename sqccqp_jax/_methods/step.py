@@ -131,7 +131,7 @@ class Stepper:
         inside = jnp.minimum(1, (1 - margin) * direction.reach)
         # Among many rows a few always block the step. Passing them, and putting them back inside, gains as much as
         # Gondzio's correctors do without their solves, and leaves a residual only in those rows.
-        beyond = jnp.minimum(jnp.minimum(3 * inside, 0.6 + 0.4 * inside), 0.99 * direction.scale_reach)
+        beyond = jnp.minimum(jnp.minimum(4 * inside, 0.6 + 0.4 * inside), 0.99 * direction.scale_reach)
         length = jnp.where(bold, jnp.maximum(inside, beyond), inside)
         if all(stage.Q is None for stage in self.system.stages):
             return length
@@ -139,12 +139,16 @@ class Stepper:
         return jnp.minimum(length, (1 - 0.5 / self.growth) / jnp.maximum(-direction.tau, 1e-3))
 
     def _put_back(self, point: Point, kept: Scalar, least: Scalar) -> Point:
-        """Reflects slacks and multipliers that passed zero, and leaves each the share `kept`.
+        """Reflects slacks and multipliers that passed zero, and leaves each at least the share `kept`.
 
         Of each pair, the one that fell more is then raised until its μ is `least`.
         """
-        slack = jnp.maximum(jnp.abs(point.slack), kept * self.point.slack)
-        dual = jnp.maximum(jnp.abs(point.dual), kept * self.point.dual)
+
+        def reflected(new: RowVector, old: RowVector) -> RowVector:
+            # Only by half: a full reflection after a long step can raise μ, and then the iteration cycles.
+            return jnp.maximum(jnp.maximum(new, -new / 2), kept * old)
+
+        slack, dual = reflected(point.slack, self.point.slack), reflected(point.dual, self.point.dual)
         slack_fell = point.slack * self.point.dual < point.dual * self.point.slack
         lift = jnp.maximum(least * self.emphasis / (slack * dual), 1)
         return Point(
@@ -194,7 +198,7 @@ class Stepper:
         system, point, change, tau = self.system, self.point, predictor.change.point, predictor.tau
         # Mehrotra's cube, but less where the predictor is short, since the step will pass the rows that blocked it.
         short = jnp.maximum(1 - predictor.reach, 0.01)
-        centring = short**2 * jnp.minimum(short, 0.4)
+        centring = short**2 * jnp.minimum(short, 0.3)
         products = (tau * point.slack + change.slack) * (tau * point.dual + change.dual)
         products = products if self.floor is None else products - tau**2 * self.floor
         kappa = tau * (tau * self.kappa + predictor.change.kappa)
