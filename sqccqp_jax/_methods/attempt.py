@@ -122,15 +122,25 @@ class Attempt:
         records = jnp.fmin(scores, state.records)
         moving = (step.progress > 0.01) & (state.remaining > jnp.finfo(system.dtype).eps)
         idle = jnp.where((scores < 0.9 * state.records).any() | moving, 0, state.idle + 1)
-        status = _verdict(scores, request.tol, idle >= PATIENCE, log.iterations >= request.max_iter)
+        exhausted, met = log.iterations >= request.max_iter, scores[0] <= request.tol
+        status = _verdict(scores, request.tol, idle >= PATIENCE, exhausted)
+        if self._polishes:
+            status = jnp.where(
+                state.records[0] <= request.tol, Status.SOLVED, jnp.where(met & ~exhausted, RUNNING, status)
+            )
 
         infeasible, unbounded = status == Status.INFEASIBLE, status == Status.UNBOUNDED
         value = jnp.where(infeasible, scales[0], jnp.where(unbounded, scales[1], objective))
         # A later attempt must beat the best point of the earlier ones.
-        better = (status == Status.SOLVED) | ~(error > before.errors.max())
+        better = met | ~(error > before.errors.max())
         replace = infeasible | unbounded | (better & ~self.probing)
         kept = select(replace, (point, value, errors), (before.point, before.value, before.errors))
         return dataclasses.replace(state, records=records, idle=idle, outcome=Outcome(*kept, status, log))
+
+    @property
+    def _polishes(self) -> bool:
+        """Whether to take a step past `tol`. Derivatives err in proportion to μ, which float32 would leave large."""
+        return jnp.finfo(self.system.dtype).bits < 64 and self.request.floor is None
 
     @property
     def _rough_until(self) -> Scalar:

@@ -12,8 +12,8 @@ from bench.families import portfolio
 from tests.checks import all_sparse, changed, qcqp
 
 
-def with_every_field():
-    problem = changed(qcqp(1), "second.cost.P_diag", np.full((5, 5), 0.5))
+def with_every_field(seed=1):
+    problem = changed(qcqp(seed), "second.cost.P_diag", np.full((5, 5), 0.5))
     problem = changed(problem, "first.cost.P_diag", np.full(4, 0.3))
     return changed(changed(problem, "second.upper", np.full(5, 0.7)), "second.lower", np.full((5, 5), -0.7))
 
@@ -54,9 +54,14 @@ def test_sparse_gradients_are_the_dense_ones():
     chex.assert_trees_all_close(sparse, all_sparse(dense), rtol=1e-6, atol=1e-7)
 
 
-def test_float32_gradients():
-    problem = jax.tree.map(np.asarray, with_every_field())
+def float32_error(seed):
+    problem = jax.tree.map(np.asarray, with_every_field(seed))
     single = both(jax.tree.map(np.float32, problem), None, None)[1]
     assert {leaf.dtype.name for leaf in jax.tree.leaves(single)} == {"float32"}
     found, expected = (jax.flatten_util.ravel_pytree(tree)[0] for tree in (single, both(problem, None)[1]))
-    assert np.linalg.norm(found - expected) <= 1e-2 * np.linalg.norm(expected)
+    return np.linalg.norm(found - expected) / np.linalg.norm(expected)
+
+
+def test_float32_gradients():
+    assert float32_error(1) <= 1e-2
+    assert np.median([float32_error(seed) for seed in range(21)]) <= 1e-3
