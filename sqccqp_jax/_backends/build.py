@@ -17,7 +17,7 @@ from .._sparse import Pattern, Sparse
 from .._validate import fields, varies
 from .cost_matrix import CostMatrix
 from .dense import DenseStage
-from .dense_matrix import DenseForms, DenseMatrix, diagonal, stack_rows
+from .dense_matrix import DenseForms, DenseMatrix, diagonal, stack_rows, stored
 from .faults import is_valid, possible_faults
 from .sparse.matrix import Entries, SparseForms, SparseMatrix, diagonal_of
 from .sparse.stage import SparseStage
@@ -102,7 +102,7 @@ def _shared(value: Any) -> Any:
 
 
 def _symmetric(matrices: Array) -> Array:
-    return (matrices + matrices.mT) / 2
+    return stored((matrices + matrices.mT) / 2)
 
 
 def _entries(matrix: Array | Sparse) -> tuple[Pattern, Float[Array, "#K nnz"]]:

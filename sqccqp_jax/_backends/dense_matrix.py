@@ -78,6 +78,17 @@ def diagonal(matrices: Float[Array, "*batch n n"]) -> Float[Array, "*batch n"]:
     return jax.lax.slice_in_dim(matrices.reshape(*batch, n * n), 0, n * n, n + 1, axis=-1)
 
 
+def stored(matrices: Float[Array, "#K *shape"]) -> Float[Array, "#K *shape"]:
+    """The same values, in a form that XLA cannot reduce to one repeated number if they are shared.
+
+    jaxlib 0.10 reads past such a number when it fuses a product by it with a sum. Adding ±0 in a pattern hides it.
+    """
+    if len(matrices) > 1:
+        return matrices
+    first = jax.lax.broadcasted_iota(jnp.int32, matrices.shape, matrices.ndim - 1) == 0
+    return matrices + jnp.where(first, -0.0, 0.0).astype(matrices.dtype)
+
+
 def pool(values: Float[Array, "#K *shape"]) -> Float[Array, "*shape"]:
     """The mean magnitude over scenarios, but for its sign, so that shared data needs no kernel."""
     return values[0] if len(values) == 1 else jnp.abs(values).mean(axis=0)
@@ -109,7 +120,7 @@ class DenseMatrix:
     @classmethod
     def stack(cls, blocks: Sequence[Array]) -> "DenseMatrix":
         filled = [block for block in blocks if block.shape[1]] or blocks[:1]
-        return cls(tuple(stack_rows(list(run)) for _, run in itertools.groupby(filled, len)))
+        return cls(tuple(stored(stack_rows(list(run))) for _, run in itertools.groupby(filled, len)))
 
     @property
     def array(self) -> Float[Array, "#K m n"]:

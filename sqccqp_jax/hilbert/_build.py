@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .. import _problem
 from .._backends.build import units_of_stand_ins
-from .._backends.dense_matrix import stack_rows
+from .._backends.dense_matrix import stack_rows, stored
 from .._backends.faults import probability_fault
 from .._backends.low_rank import LowRankLink
 from .._newton.layout import Layout
@@ -55,7 +55,8 @@ def build(problem: FlatProblem, max_steps: ArrayLike) -> tuple[tuple[OperatorSta
 
 def _vectors(packing: Packing, vectors: list[Any]) -> Float[Array, "#K m n"]:
     zero = jnp.zeros((1, 1, packing.size), packing.dtype)
-    return stack_rows([zero[:, :0], *(zero if each is None else packing.pack(each)[:, None] for each in vectors)])
+    rows = (zero if each is None else packing.pack(each)[:, None] for each in vectors)
+    return stored(stack_rows([zero[:, :0], *rows]))
 
 
 def _stage(stage: FlatStage, weight: Array, norms: Array, link: LowRankLink | None, max_steps: Array) -> OperatorStage:
