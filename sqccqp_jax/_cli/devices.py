@@ -1,4 +1,4 @@
-"""Splitting the CPU into devices, since on one device XLA leaves most of a solve to a single core."""
+"""Splitting the CPU into devices, since on one device XLA leaves most matrix products to a single core."""
 
 import contextlib
 import os
