@@ -78,6 +78,7 @@ def _barrier(problem: Problem, x: Array, mu: ArrayLike) -> Barrier:
     system, first, x, mu, sums = gate((system, first, x, mu, sums), status <= Status.INACCURATE)
 
     # (22) and (23) are the first stage's own terms, with λ = μ/s, plus the sums over scenarios.
+    # The slacks are found again behind the gate, which keeps a NaN in the data out of their derivatives.
     slack = placed_at(system, Point(x, one, zero), x).slack
     point = Point(x, slack, jnp.where(system.barrier, mu / slack, 0))
     values = system.evaluate(point)

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
+from ._branch import branch
 from ._derivatives import differentiable
 from ._mesh import on_mesh
 from ._methods.method import Method, Outcome, Request
@@ -137,7 +138,7 @@ def run_method(method: Method, system: System, request: Request) -> Outcome:
     hopeless = system.max(unmeetable()) > 0
     outcome = method._run(dataclasses.replace(system, valid=valid & ~hopeless), request)
     # In a branch the flags are found afresh, and not held in memory through the solve.
-    dual = jax.lax.cond(hopeless, unmeetable, lambda: outcome.point.dual)
+    dual = branch(hopeless, unmeetable, lambda: outcome.point.dual)
     return dataclasses.replace(
         outcome,
         point=dataclasses.replace(outcome.point, dual=dual),

@@ -52,7 +52,7 @@ class Attempt:
         system, gap, one = self.system, self._gap(start), jnp.ones((), self.system.dtype)
         kappa = jnp.where(gap > 0, gap / system.sum_rows(emphasis(system)), system.units.product)
         state = _State(
-            step=Step(Iterate(start, kappa), length=jnp.nan * one, progress=one, growth=one),
+            step=Step.standing(system, Iterate(start, kappa), length=jnp.nan, progress=1),
             remaining=one,
             least_kappa=kappa,
             boost=one,
@@ -123,11 +123,8 @@ class Attempt:
         moving = (step.progress > 0.01) & (state.remaining > jnp.finfo(system.dtype).eps)
         idle = jnp.where((scores < 0.9 * state.records).any() | moving, 0, state.idle + 1)
         exhausted, met = log.iterations >= request.max_iter, scores[0] <= request.tol
-        status = _verdict(scores, request.tol, idle >= PATIENCE, exhausted)
-        if self._polishes:
-            status = jnp.where(
-                state.records[0] <= request.tol, Status.SOLVED, jnp.where(met & ~exhausted, RUNNING, status)
-            )
+        solved = (state.records[0] <= request.tol) | (met & exhausted) if self._polishes else met
+        status = _verdict(solved, met, proofs, idle >= PATIENCE, exhausted)
 
         infeasible, unbounded = status == Status.INFEASIBLE, status == Status.UNBOUNDED
         value = jnp.where(infeasible, scales[0], jnp.where(unbounded, scales[1], objective))
@@ -151,14 +148,15 @@ class Attempt:
         return self.system.sum_rows(jnp.abs(complementarity(self.system, point, self.request.floor)))
 
 
-def _verdict(scores: Float[Array, "3"], tol: Scalar, stalled: Array, exhausted: Array) -> Int[Array, ""]:
+def _verdict(solved: Array, met: Array, proofs: Float[Array, "2"], stalled: Array, exhausted: Array) -> Int[Array, ""]:
     # A certificate's tolerance is not the user's: a loose `tol` must not make a feasible problem infeasible.
-    strict, last_resort = (1e-7, 1e-5) if jnp.finfo(scores.dtype).bits >= 64 else (1e-4, 1e-3)
-    proof = jnp.where(stalled, last_resort, strict)
+    strict, last_resort = (1e-7, 1e-5) if jnp.finfo(proofs.dtype).bits >= 64 else (1e-4, 1e-3)
+    enough = jnp.where(stalled, last_resort, strict)
     verdicts = {
-        Status.SOLVED: scores[0] <= tol,
-        Status.INFEASIBLE: scores[1] <= proof,
-        Status.UNBOUNDED: scores[2] <= proof,
+        Status.SOLVED: solved,
+        RUNNING: met,
+        Status.INFEASIBLE: proofs[0] <= enough,
+        Status.UNBOUNDED: proofs[1] <= enough,
         Status.NUMERICAL_ERROR: stalled,
         Status.MAX_ITERATIONS: exhausted,
     }

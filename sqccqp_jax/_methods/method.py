@@ -3,6 +3,7 @@
 import abc
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Bool, Int
 from .._newton.layout import RowVector, Scalar
 from .._newton.system import Point, System
 from .._pytree import record, static
-from .._solution import HISTORY_COLUMNS, History, Status
+from .._solution import HISTORY_COLUMNS, History
 from .termination import Errors
 
 RUNNING = -1
@@ -21,7 +22,7 @@ PATIENCE = 6
 """The iterations without progress after which a loop gives up."""
 
 
-def first_that_holds(verdicts: dict[Status, Bool[Array, ""]]) -> Int[Array, ""]:
+def first_that_holds(verdicts: dict[Any, Bool[Array, ""]]) -> Int[Array, ""]:
     """The first status whose condition is true, or `RUNNING`."""
     status = jnp.asarray(RUNNING)
     for verdict, holds in reversed(verdicts.items()):

@@ -19,7 +19,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool
 
-from .._newton.layout import Pair, RowVector, Scalar, Vector
+from .._newton.layout import Pair, Quadratics, RowVector, Scalar, Vector
 from .._newton.refinement import solve_refined
 from .._newton.schur import Newton, multiply, over_dual
 from .._newton.sizes import Sizes
@@ -29,6 +29,8 @@ from .emphasis import emphasis
 from .termination import complementarity
 
 _REFINEMENTS = 4
+_MOST_SURGE = 3
+"""From 2 to 5 does as well, and 20 does harm."""
 
 Bordered = tuple[Vector, RowVector, Scalar]
 """dv, dλ and t, or the right-hand sides of their equations."""
@@ -49,6 +51,14 @@ class Step:
     """The share by which the residuals of the homogeneous model fell."""
     growth: Scalar
     """1 / (1 + αt), the factor by which an iterate that is diverging grew."""
+    surges: Quadratics
+    """The factor by which the multiplier of each quadratic row grew, and at least 1."""
+
+    @classmethod
+    def standing(cls, system: System, iterate: Iterate, length: float, progress: float) -> "Step":
+        """One that stays where it is."""
+        one, surges = jnp.ones((), system.dtype), map(jnp.ones_like, system.quadratics(iterate.point.dual))
+        return cls(iterate, length * one, progress * one, one, list(surges))
 
 
 @record
@@ -82,11 +92,15 @@ class Stepper:
     ) -> None:
         self.system, self.values, self.floor, self.boost = system, values, floor, boost
         self.point, self.kappa = last.iterate.point, last.iterate.kappa
-        # On the way to a certificate the multipliers grow manyfold in a step, and the curvature of their rows with
-        # them. H must expect that, or v overshoots by the same factor.
+        # Multipliers can grow manyfold in a step: all of them on the way to a certificate, and one scenario's when it
+        # begins to hem x in. H must expect their rows' curvature to grow with them, or v overshoots and swings.
         self.growth = jnp.where(last.growth > 1.2, last.growth, 1)
+        self.quad_duals = system.quadratics(self.point.dual)
+        self.expected = jax.tree.map(
+            lambda dual, surge: jnp.maximum(surge, self.growth) * dual, self.quad_duals, last.surges
+        )
         self.solve = functools.partial(
-            Newton.at(system, self.point, values.bends, sizes, boost, self.growth).solve, system
+            Newton.at(system, self.point, values.bends, sizes, boost, self.expected).solve, system
         )
         self.over_dual, self.primal_residual = over_dual(system, self.point), values.primal_residual
         self.excess = complementarity(system, self.point, floor)
@@ -122,10 +136,12 @@ class Stepper:
         here = Iterate(self.point, self.kappa)
         moved = jax.tree.map(lambda value, change: value + length * growth * change, here, direction.change)
         point = self._put_back(moved.point, margin / 2, jnp.where(bold, 0.3 * (1 - progress) * self.mu, 0))
-        zero = jnp.zeros_like(length)
-        return select(
-            sound, Step(Iterate(point, moved.kappa), length, progress, growth), Step(here, zero, zero, zero + 1)
+        most = jnp.where(bold, _MOST_SURGE, 1)
+        surges = jax.tree.map(
+            lambda new, old: jnp.minimum(jnp.fmax(new / old, 1), most), system.quadratics(point.dual), self.quad_duals
         )
+        taken = Step(Iterate(point, moved.kappa), length, progress, growth, surges)
+        return select(sound, taken, Step.standing(system, here, length=0, progress=0))
 
     def _length(self, direction: _Direction, margin: Scalar, bold: Bool[Array, ""]) -> Scalar:
         inside = jnp.minimum(1, (1 - margin) * direction.reach)
@@ -181,7 +197,7 @@ class Stepper:
 
     def _multiply_bordered(self, solution: Bordered) -> Bordered:
         change, tau, slope = solution[:2], solution[2], self._tau_rhs()
-        stationarity, rows = multiply(self.system, self.point, self.values.bends, change, self.growth)
+        stationarity, rows = multiply(self.system, self.point, self.values.bends, change, self.expected)
         return stationarity - tau * slope[0], rows - tau * slope[1], tau * self.total - self._response(change)
 
     def _direction(self, goal: _Goal, solution: Bordered) -> _Direction:
@@ -204,10 +220,16 @@ class Stepper:
         kappa = tau * (tau * self.kappa + predictor.change.kappa)
         bends = system.bends(change.v)
         rows = jnp.where(system.active, system.row_curvature(bends, change.v) / 2, 0)
-        unexpected = self.growth == 1  # A growth of the multipliers that H expects is not missed.
+        # A growth of the multipliers that H expects is not missed.
+        unexpected = jax.tree.map(
+            lambda dual, ddual, expected: jnp.where(self.growth == 1, dual + ddual - expected, 0),
+            self.quad_duals,
+            system.quadratics(change.dual),
+            self.expected,
+        )
         return _Goal(
             1 - centring,
-            (jnp.where(unexpected, system.dual_curvature(bends, change.dual), 0), rows),
+            (system.dual_curvature(bends, unexpected), rows),
             jnp.where(system.barrier, centring * self.mu * self.emphasis - self.excess - products, 0),
             centring * self.mu - self.kappa - kappa,
         )

@@ -21,6 +21,8 @@ RowVector = Float[Array, "rows"]
 Pair = tuple[Vector, RowVector]
 Bends = tuple[Operator | None, ...]
 """Q(v) in each stage."""
+Quadratics = list[Float[Array, "K m_quad"]]
+"""A value for each quadratic row of each stage."""
 
 
 @record
@@ -50,6 +52,7 @@ class Layout:
 
     def join_rows(self, parts: Iterable[Sequence[Array]]) -> RowVector:
         given = [part for rows in parts for part in rows]
+        # Spare rows are marked false, and hold 1 so that dividing by them is safe.
         filler = jnp.full((1, 1), given[0].dtype != bool, given[0].dtype)
         return _ravel([*given, filler], self._row_blocks)
 
@@ -128,11 +131,15 @@ class Layout:
             for stage, bend, part in zip(self.stages, bends, self.split(v), strict=True)
         )
 
-    def dual_curvature(self, bends: Bends, dual: RowVector) -> Vector:
+    def quadratics(self, rows: RowVector) -> Quadratics:
+        parts = zip(self.stages, self.split_rows(rows), strict=True)
+        return [stage.quadratic_part(part.general) for stage, part in parts]
+
+    def dual_curvature(self, bends: Bends, quad_duals: Quadratics) -> Vector:
         """Σ λ[j] Q[j] u, given the bends Q(u)."""
         return self.join(
-            jnp.zeros_like(stage.q) if bend is None else bend.adjoint(stage.quadratic_part(rows.general))
-            for stage, bend, rows in zip(self.stages, bends, self.split_rows(dual), strict=True)
+            jnp.zeros_like(stage.q) if bend is None else bend.adjoint(dual)
+            for stage, bend, dual in zip(self.stages, bends, quad_duals, strict=True)
         )
 
     def jacobian(self, bends: Bends, dv: Vector, bend_share: float = 1.0, lower_sign: float = -1.0) -> RowVector:

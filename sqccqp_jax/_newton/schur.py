@@ -11,16 +11,17 @@ from typing import Any
 import jax.numpy as jnp
 
 from .._pytree import record
-from .layout import Bends, Pair, RowVector
+from .layout import Bends, Pair, Quadratics, RowVector
 from .sizes import Sizes
 from .stage import Equations, Factor
 from .system import Point, System
 
 
-def multiply(system: System, point: Point, bends: Bends, direction: Pair, growth: Any = 1.0) -> Pair:
+def multiply(system: System, point: Point, bends: Bends, direction: Pair, in_hessian: Quadratics | None = None) -> Pair:
     """The exact matrix times a direction, which is zero in rows that are switched off."""
     dv, ddual = direction
-    curved = system.cost_curvature(dv) + growth * system.dual_curvature(system.bends(dv), point.dual)
+    quad_duals = in_hessian or system.quadratics(point.dual)
+    curved = system.cost_curvature(dv) + system.dual_curvature(system.bends(dv), quad_duals)
     rows = system.jacobian(bends, dv) - _softness(system, point) * ddual
     return curved + system.adjoint(bends, ddual), jnp.where(system.active, rows, 0)
 
@@ -44,9 +45,15 @@ class Newton:
 
     @classmethod
     def at(
-        cls, system: System, point: Point, bends: Bends, sizes: Sizes, boost: Any = 1.0, growth: Any = 1.0
+        cls,
+        system: System,
+        point: Point,
+        bends: Bends,
+        sizes: Sizes,
+        boost: Any = 1.0,
+        in_hessian: Quadratics | None = None,
     ) -> "Newton":
-        """Factors the equations. `boost` multiplies the regularisation, and `growth` the curvature of the rows."""
+        """Factors the equations. `boost` multiplies the regularisation, and `in_hessian` stands in for λ in H."""
         limits = jnp.finfo(system.dtype)
         # Regularising each equation by a share of its own terms is independent of units, and follows the iterates
         # when they diverge towards a certificate.
@@ -57,11 +64,10 @@ class Newton:
 
         factors: list[Factor] = []
         coupling = None
-        parts = system.split(proximal), system.split_rows(stiffness), system.split_rows(point.dual)
+        parts = system.split(proximal), system.split_rows(stiffness), in_hessian or system.quadratics(point.dual)
         for stage, bend, diagonal, stiff, dual in reversed(list(zip(system.stages, bends, *parts, strict=True))):
             softness = 1 / jnp.maximum(stiff.general, float(limits.max) ** -0.8)
-            quad_duals = growth * stage.quadratic_part(dual.general)
-            equations = Equations(bend, quad_duals, diagonal + stiff.lower + stiff.upper, softness, rounding)
+            equations = Equations(bend, dual, diagonal + stiff.lower + stiff.upper, softness, rounding)
             factors.insert(0, stage.factor(equations, coupling))
             if stage.T is not None:
                 coupling = factors[0].coupling(system.devices)
