@@ -28,4 +28,6 @@ def emphasis(system: System, dual: RowVector | None = None) -> RowVector:
             load = system.split_rows(jnp.abs(dual) * system.units.rows)[1].general.sum(axis=1, keepdims=True)
             weight = jnp.fmax(weight, (count * load / system.devices.sum(load.sum())) ** _SCENARIO_POWER)
         weights.append(weight)
-    return jnp.where(system.barrier, system.join_rows([weight] * 3 for weight in weights), 0)
+    # They need not be exact, and in float32 XLA stores half as much.
+    rough = system.join_rows([weight.astype(jnp.float32)] * 3 for weight in weights)
+    return jnp.where(system.barrier, rough, 0).astype(system.dtype)

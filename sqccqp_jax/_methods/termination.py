@@ -31,9 +31,10 @@ def yardsticks(system: System, values: Evaluation, sizes: Sizes, tol: Scalar) ->
     error of the terms, over `tol`.
     """
     rounding = _ROUNDINGS * _eps(system) / tol
+    one = system.valid.astype(system.dtype)  # XLA would hold a literal 1 as a vector of ones.
     return (
-        jnp.minimum(sizes.stationarity, 1 + system.magnitude(values.gradient)) + rounding * sizes.stationarity,
-        jnp.minimum(sizes.rows, 1 + jnp.abs(system.limits)) + rounding * sizes.rows,
+        jnp.minimum(sizes.stationarity, one + system.magnitude(values.gradient)) + rounding * sizes.stationarity,
+        jnp.minimum(sizes.rows, one + jnp.abs(system.limits)) + rounding * sizes.rows,
     )
 
 
