@@ -22,7 +22,9 @@ from .dense_matrix import DenseForms, DenseMatrix, gram_sum, matmul, matvec, rai
 from .faults import convexity_margin
 
 _WORKING_ENTRIES = 4_000_000
-"""On a CPU, no intermediate array of a factorisation is much larger than this."""
+"""On a CPU, a large factorisation goes in batches whose intermediate arrays are about this size."""
+_FEW_BATCHES = 4
+"""So few would save little memory, and gathering their results takes a tenth of an iteration."""
 
 
 @record
@@ -38,7 +40,7 @@ class DenseStage(Stage):
 
         limit = max(_WORKING_ENTRIES // max(self.size, self.b.shape[1]) ** 2, 64)
         data = self, equations
-        if self.count <= limit:
+        if self.count <= _FEW_BATCHES * limit:
             return factor(data)
         return jax.lax.platform_dependent(
             data, cpu=lambda data: in_batches(factor, data, self.count, limit), default=factor
