@@ -105,6 +105,12 @@ def test_iterations_grow_slowly_with_scenarios_that_hem_x_in():
     assert np.mean([solution.iterations for solution in solutions]) < 20
 
 
+def test_a_scenario_that_begins_to_bind_late_costs_few_iterations():
+    solution = solve(random_qcqp(100_000, 10, 8, 1, 3, 2, seed=0))
+    assert status(solution) == "SOLVED"
+    assert solution.iterations < 32  # It takes over 40 unless the Hessian expects that scenario's multipliers to grow.
+
+
 def test_a_batch_does_not_copy_the_matrices_that_its_members_share():
     problem = random_qcqp(3, 4, 7, 1, 2, 5)
     batched = jax.vmap(lambda q: sq.solve(changed(problem, "first.cost.q", q)).x)
