@@ -48,6 +48,7 @@ def _stage(stage: Any, steps: int, weight: Array, constant: Array, first: Riccat
     )
     q, integrals = linear(stage.cost), [constraint.own for constraint in stage.constraints]
     rows = DenseMatrix.stack([linear(integral)[:, None] for integral in integrals] or [q[:1, None][:, :0]])
+    rates = [jnp.abs(matrices).mean(axis=(0, 1)) for matrices in (stage.A, stage.B)]
     return RiccatiStage(
         weight=weight[:, None],
         q=q,
@@ -61,6 +62,7 @@ def _stage(stage: Any, steps: int, weight: Array, constant: Array, first: Riccat
         upper=_bound(grid, stage.state_upper, stage.control_upper, jnp.inf),
         equalities=grid.state_entries,
         quadratics=len(integrals),
+        flows=jax.lax.stop_gradient(steps * step[0] * jnp.concatenate(rates, axis=1))[None],
     )
 
 

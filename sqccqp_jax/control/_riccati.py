@@ -33,6 +33,8 @@ class RiccatiStage(Stage):
     A: PathRows
     Q: IntegralForms | None
     T: LowRankLink | None
+    flows: Float[Array, "1 n n+m"]
+    """The mean of |[A B]|, times the horizon. Units are read from this, since Φ and Γ are full of tiny entries."""
 
     @property
     def grid(self) -> Grid:

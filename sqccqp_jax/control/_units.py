@@ -37,10 +37,6 @@ def control_units(layout: Layout) -> Units:
 
 def _stand_in(stage: RiccatiStage, first: Grid) -> _problem.Stage:
     grid, n = stage.grid, stage.grid.states
-    identity = jnp.eye(n, dtype=stage.q.dtype)
-
-    def over_horizon(matrices: Array) -> Array:
-        return grid.steps * jnp.abs(matrices).mean(axis=(0, 1))
 
     def bound(values: Array | None) -> Array | None:
         if values is None:
@@ -49,7 +45,7 @@ def _stand_in(stage: RiccatiStage, first: Grid) -> _problem.Stage:
         return _summed(grid, jnp.where(finite, values, 0)) / jnp.maximum(_summed(grid, finite.astype(values.dtype)), 1)
 
     # Each state is the sum of where it starts and of all that flows into it.
-    flows = [identity + over_horizon(stage.A.transition - identity[None, None]), over_horizon(stage.A.response)]
+    flows = jnp.eye(*stage.flows.shape[1:], dtype=stage.q.dtype) + stage.flows[0]
     forcing = jnp.abs(stage.b[:, : stage.equalities])
     forcing = jnp.where(forcing < INFINITE, forcing, 0).reshape(len(forcing), -1, n).sum(axis=1).mean(axis=0)
     handover = linked = None
@@ -70,7 +66,7 @@ def _stand_in(stage: RiccatiStage, first: Grid) -> _problem.Stage:
         )
     return _problem.Stage(
         _problem.Cost(_summed(grid, stage.q), P_diag=_curvature(stage.P), constant=jnp.zeros((), stage.q.dtype)),
-        eq=_problem.Linear(jnp.concatenate(flows, axis=1), forcing, handover),
+        eq=_problem.Linear(flows, forcing, handover),
         quad=quad,
         lower=bound(stage.lower),
         upper=bound(stage.upper),
