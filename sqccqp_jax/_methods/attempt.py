@@ -124,7 +124,17 @@ class Attempt:
         idle = jnp.where((scores < 0.9 * state.records).any() | moving, 0, state.idle + 1)
         exhausted, met = log.iterations >= request.max_iter, scores[0] <= request.tol
         solved = (state.records[0] <= request.tol) | (met & exhausted) if self._polishes else met
-        status = _verdict(solved, met, proofs, idle >= PATIENCE, exhausted)
+        stalled = idle >= PATIENCE
+        proven = proofs <= self._proof_tolerance(stalled, before)
+        verdicts = {
+            Status.SOLVED: solved,
+            RUNNING: met,
+            Status.INFEASIBLE: proven[0],
+            Status.UNBOUNDED: proven[1],
+            Status.NUMERICAL_ERROR: stalled,
+            Status.MAX_ITERATIONS: exhausted,
+        }
+        status = first_that_holds(verdicts)
 
         infeasible, unbounded = status == Status.INFEASIBLE, status == Status.UNBOUNDED
         value = jnp.where(infeasible, scales[0], jnp.where(unbounded, scales[1], objective))
@@ -133,6 +143,18 @@ class Attempt:
         replace = infeasible | unbounded | (better & ~self.probing)
         kept = select(replace, (point, value, errors), (before.point, before.value, before.errors))
         return dataclasses.replace(state, records=records, idle=idle, outcome=Outcome(*kept, status, log))
+
+    def _proof_tolerance(self, stalled: Bool[Array, ""], best: Outcome) -> Scalar:
+        """It is not the user's: a loose `tol` must not make a feasible problem infeasible.
+
+        Units are only a guess, and on the way to a solution far beyond them the iterates look like a certificate. So
+        the first attempts ask for nearly all digits, as does any that follows a near solution.
+        """
+        strict, usual, last_resort = (
+            (1e-12, 1e-7, 1e-5) if jnp.finfo(self.system.dtype).bits >= 64 else (1e-6, 1e-4, 1e-3)
+        )
+        doubted = (self.bold & ~stalled) | best.is_near(self.request.tol)
+        return jnp.where(doubted, strict, jnp.where(stalled, last_resort, usual))
 
     @property
     def _polishes(self) -> bool:
@@ -146,18 +168,3 @@ class Attempt:
 
     def _gap(self, point: Point) -> Scalar:
         return self.system.sum_rows(jnp.abs(complementarity(self.system, point, self.request.floor)))
-
-
-def _verdict(solved: Array, met: Array, proofs: Float[Array, "2"], stalled: Array, exhausted: Array) -> Int[Array, ""]:
-    # A certificate's tolerance is not the user's: a loose `tol` must not make a feasible problem infeasible.
-    strict, last_resort = (1e-7, 1e-5) if jnp.finfo(proofs.dtype).bits >= 64 else (1e-4, 1e-3)
-    enough = jnp.where(stalled, last_resort, strict)
-    verdicts = {
-        Status.SOLVED: solved,
-        RUNNING: met,
-        Status.INFEASIBLE: proofs[0] <= enough,
-        Status.UNBOUNDED: proofs[1] <= enough,
-        Status.NUMERICAL_ERROR: stalled,
-        Status.MAX_ITERATIONS: exhausted,
-    }
-    return first_that_holds(verdicts)

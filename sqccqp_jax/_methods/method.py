@@ -95,6 +95,10 @@ class Outcome:
         unknown = jnp.full(3, jnp.nan, system.dtype)
         return cls(point, unknown[0], unknown, jnp.asarray(RUNNING), log)
 
+    def is_near(self, tol: Scalar) -> Bool[Array, ""]:
+        """Whether the point is good enough for `INACCURATE`."""
+        return (self.errors <= jnp.sqrt(tol)).all()
+
 
 class Method(abc.ABC):
     """An algorithm for `solve`: `PrimalDual`, `LongStep` or `ShortStep`."""

@@ -67,7 +67,7 @@ class _Plan:
         unproven = (verdict == Status.UNBOUNDED) & done & (status != Status.SOLVED)
         verdict = jnp.where(unproven, jnp.where(exhausted, Status.MAX_ITERATIONS, Status.NUMERICAL_ERROR), verdict)
         # The point kept is the best of all attempts, and may be better than the last one's verdict says.
-        near = latest.errors.max() <= jnp.sqrt(request.tol)
+        near = latest.is_near(request.tol)
         verdict = jnp.where((verdict == Status.NUMERICAL_ERROR) & near, Status.INACCURATE, verdict)
         # The value kept with a ray is its descent, which is the negative of its linear cost.
         value = jnp.where(unproven, -latest.value, latest.value)
