@@ -172,3 +172,11 @@ def test_an_infeasible_candidate_has_no_upper_limit():
 def test_bad_arguments(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_a_decision_that_misses_a_row_by_rounding_is_feasible():
+    one, demand = np.ones((1, 1)), np.arange(1.0, 5)[:, None]
+    surplus = sq.Stage(sq.Cost(one[0] / 2), eq=sq.Linear(-one, demand, T=one), lower=0.0)
+    problem = sq.Problem(sq.Stage(sq.Cost(one[0]), lower=0.0), surplus)
+    assert analysis.evaluate(problem, np.array([4 - 5e-12])).objective == pytest.approx(4.75)
+    assert analysis.evaluate(problem, np.array([4 - 1e-4])).feasible.tolist() == [True, True, True, False]

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from .._methods.termination import default_tolerance
 from .._problem import Cost, Problem, Quadratic, Stage
 from .._pytree import record
 from .._solution import Status
@@ -66,7 +67,11 @@ def _evaluate(
 def _with_x_fixed(block: Any, x: Float[Array, "n1"]) -> Any:
     if block is None or block.T is None:
         return block
-    return replace(block, b=block.b - times(block.T, x), T=None)
+    # A solved x may miss a row by its tolerance. If that were all of b, it would be judged against its own size.
+    left, tolerance = block.b - times(block.T, x), default_tolerance(x.dtype)
+    terms = times(jax.tree.map(jnp.abs, block.T), jnp.abs(x) + 0.01)
+    slip = jnp.where(jnp.abs(left) <= 10 * tolerance * terms, left, 0)
+    return replace(block, b=left - jax.lax.stop_gradient(slip), T=None)
 
 
 def _cost(cost: Cost, x: Float[Array, "n1"]) -> Float[Array, ""]:
