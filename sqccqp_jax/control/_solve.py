@@ -26,7 +26,7 @@ from ._riccati import RiccatiStage
 from ._sample import Sampled, faults, sample, standardise, without_nan
 from ._units import control_units
 
-_LAST_RESORT = "`tol`, `smoothing` or a method's setting is out of range, or the dynamics overflow within one step"
+_LAST_RESORT = "`tol`, `smoothing` or a method's setting is out of range, or the dynamics overflow or are too stiff"
 
 
 def solve(

@@ -45,7 +45,9 @@ def _stand_in(stage: RiccatiStage, first: Grid) -> _problem.Stage:
         return _summed(grid, jnp.where(finite, values, 0)) / jnp.maximum(_summed(grid, finite.astype(values.dtype)), 1)
 
     # Each state is the sum of where it starts and of all that flows into it.
-    flows = jnp.eye(*stage.flows.shape[1:], dtype=stage.q.dtype) + stage.flows[0]
+    # A state that decays quickly remembers only the last of it.
+    memory = 1 / jnp.maximum(jnp.diagonal(stage.flows[0]), 1)
+    flows = jnp.eye(n, n + grid.controls, dtype=stage.q.dtype) + memory[:, None] * stage.flows[0]
     forcing = jnp.abs(stage.b[:, : stage.equalities])
     forcing = jnp.where(forcing < INFINITE, forcing, 0).reshape(len(forcing), -1, n).sum(axis=1).mean(axis=0)
     handover = linked = None

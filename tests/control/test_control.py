@@ -140,3 +140,21 @@ def test_float32_stays_float32():
 @pytest.mark.parametrize("method", METHODS)
 def test_the_solve_and_its_gradient_lower_for_accelerators(method):
     assert_lowers_for_accelerators(lambda knob: solve(everything(A=knob), method=method()).y.states.sum(), 1.0)
+
+
+def test_a_long_chain_whose_exponential_is_full_of_tiny_entries():
+    n, cost = 24, Integral(Q=np.eye(24), R=np.eye(1))
+    A = np.eye(n, k=1) - 2 * np.eye(n) + np.eye(n, k=-1)
+    stage = control.Stage(A, np.eye(n, 1), 2.0, cost, initial=np.ones(n), control_lower=np.full(1, -0.1))
+    found = control.solve(stage, steps=100)
+    assert found.status == sq.Status.SOLVED
+    assert found.iterations <= 15
+    assert found.x.controls[0, 0] == pytest.approx(-0.1)
+
+
+@pytest.mark.parametrize("rate", [1e3, 1e6, 1e9])
+def test_a_state_that_decays_within_a_step(rate):
+    one = np.ones((1, 1))
+    found = control.solve(control.Stage(-rate * one, one, 10.0, Integral(Q=one, R=one), initial=one[0]), steps=50)
+    assert found.status == sq.Status.SOLVED
+    assert found.objective == pytest.approx(0.2 / 4)  # Only the first node of the trapezoidal rule counts.
