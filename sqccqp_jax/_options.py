@@ -27,6 +27,8 @@ class Options:
     ) -> "Options":
         if not isinstance(method, Method):
             raise TypeError(f"method must be PrimalDual(), LongStep() or ShortStep(), got {method!r}")
+        if max_iter is not None and not hasattr(max_iter, "__index__"):
+            raise TypeError(f"max_iter must be an integer, got {max_iter!r}")
         if max_iter is not None and operator.index(max_iter) < 0:
             raise ValueError(f"max_iter must not be negative, got {max_iter}")
         if mesh is not None and not isinstance(mesh, jax.sharding.Mesh):

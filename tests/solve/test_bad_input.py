@@ -43,7 +43,15 @@ def test_a_malformed_problem_names_the_field(path, value, message):
 
 @pytest.mark.parametrize(
     "option",
-    [{"tol": 0.0}, {"max_iter": -1}, {"smoothing": -1.0}, {"method": "fast"}, {"mesh": 2}, {"warm_start": np.ones(4)}],
+    [
+        {"tol": 0.0},
+        {"max_iter": -1},
+        {"max_iter": 1e3},
+        {"smoothing": -1.0},
+        {"method": "fast"},
+        {"mesh": 2},
+        {"warm_start": np.ones(4)},
+    ],
 )
 def test_a_bad_option_is_named(option):
     with pytest.raises((TypeError, ValueError), match=next(iter(option))):
