@@ -14,9 +14,7 @@ from .timing import measure, print_table
 
 def timed(problem, K, mesh=None):
     """Its solution is dropped, since at the largest K there is no room for two."""
-    timing = measure(
-        lambda data: sq.solve(data, mesh=mesh), problem, repeats=5 if K <= 10_000 else 3 if K <= 100_000 else 0
-    )
+    timing = measure(lambda data: sq.solve(data, mesh=mesh), problem, repeats=5 if K <= 100_000 else 0)
     assert timing.result.status == sq.Status.SOLVED
     return timing._replace(result=None), int(timing.result.iterations)
 

@@ -52,13 +52,8 @@ def compare(name, problem, without):
             answer, memory = pool.submit(run_peer, peer, form).result()
         agrees = abs(answer.objective - objective) <= 1e-6 * abs(objective)
         agreed |= agrees
-        ratio = (
-            f"{answer.seconds / timing.warm:.1f}×"
-            if agrees
-            else "no answer"
-            if math.isnan(answer.objective)
-            else "disagrees"
-        )
+        fault = "no answer" if math.isnan(answer.objective) else "disagrees"
+        ratio = f"{answer.seconds / timing.warm:.1f}×" if agrees else fault
         yield "", peer.__name__, "", answer.seconds, answer.iterations, memory, ratio
     if not agreed:
         sys.exit(f"{name}: no peer agrees with the objective {objective}")
@@ -72,11 +67,7 @@ def main():
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--without", nargs="+", default=[], metavar="PEER", help="peers to leave out")
     arguments = parser.parse_args()
-    names = (
-        arguments.names + sorted(str(path) for path in arguments.folder.glob("*/"))
-        if arguments.folder
-        else arguments.names
-    )
+    names = arguments.names + (sorted(map(str, arguments.folder.glob("*/"))) if arguments.folder else [])
 
     def rows():
         for name in names or FAMILIES:

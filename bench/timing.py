@@ -42,13 +42,9 @@ def print_table(header, rows):
     """Prints Markdown, each row as soon as it is ready."""
 
     def cell(value):
-        return (
-            f"{value:,.0f}"
-            if isinstance(value, float) and value >= 1000
-            else f"{value:.3g}"
-            if isinstance(value, float)
-            else str(value)
-        )
+        if not isinstance(value, float):
+            return str(value)
+        return f"{value:,.0f}" if value >= 1000 else f"{value:.3g}"
 
     print("| " + " | ".join(header) + " |\n|" + " --- |" * len(header), flush=True)
     for row in rows:
