@@ -67,13 +67,12 @@ def fit_logs(data: Data, size: int) -> Float[Array, "size"]:
         return jax.ops.segment_sum(jnp.concatenate([at_columns, at_rows]), ends, size)
 
     def refit(fits: Array, logs: Array) -> Array:
-        # The user's own units are then the better place from which to judge what is negligible.
         misfit = scaling(logs) - target
-        dragged = (fits == 1) & (present & (data.kind == Kind.COEFFICIENT) & (misfit > _DRAGGED)).any()
+        # After a fit that was dragged, the user's own units are the better place to judge what is negligible.
+        dragged = (fits == 1) & (jnp.where(present & (data.kind == Kind.COEFFICIENT), misfit, 0).max() > _DRAGGED)
         logs, misfit = jnp.where(dragged, 0, logs), jnp.where(dragged, -target, misfit)
-        share = jnp.exp(-_irrelevance(data, present, misfit, size)) / jnp.where(
-            dragged, 1, 1 + (misfit / _OUTLIER) ** 2
-        )
+        outlying = jnp.where(dragged, 0, misfit / _OUTLIER)
+        share = jnp.exp(-_irrelevance(data, present, misfit, size)) / (1 + outlying**2)
         weight = jnp.where(present, trust * jnp.where(fits > 0, share, 1), 0)
         diagonal = gather(weight * power**2, weight) + _RIDGE
 
