@@ -177,10 +177,9 @@ def _checked(label: str, stage: Stage, sizes: dict[str, int]) -> Stage:
             return jnp.broadcast_to(value, shared)
         if value.shape not in allowed:
             expected = " or ".join(map(str, allowed))
-            hint = ". A field may lead with a scenario axis, as long as the others' and as `probabilities`"
-            raise ValueError(
-                f"{label}.{name} has shape {value.shape}, but should have shape {expected}{hint * ('K' in known)}"
-            )
+            if "K" in known:
+                expected += ". A leading scenario axis has one length in every field and in `probabilities`"
+            raise ValueError(f"{label}.{name} has shape {value.shape}, but should have shape {expected}")
         return value
 
     return map_fields(check, stage)

@@ -152,7 +152,7 @@ class _Reader:
     def _vector(self, name: str, vector: PyTree, packing: Packing, may_vary: bool) -> list[Array]:
         leaves, structure = jax.tree.flatten_with_path(vector)
         if structure != packing.structure:
-            hint = ". A list is a container of arrays here, not an array" * isinstance(vector, list)
+            hint = ". Here a list is a container of arrays, not an array" if isinstance(vector, list) else ""
             raise ValueError(f"{name} has structure {structure}, but its space has {packing.structure}{hint}")
         pairs = zip(leaves, packing.shapes, strict=True)
         return [self._array(name + jax.tree_util.keystr(path), leaf, shape, may_vary) for (path, leaf), shape in pairs]
