@@ -126,10 +126,12 @@ class Attempt:
         solved = (state.records[0] <= request.tol) | (met & exhausted) if self._polishes else met
         stalled = idle >= PATIENCE
         proven = proofs <= self._proof_tolerance(stalled, before)
+        # Far along a ray, rounding can make rows seem to conflict. The probe that follows has no ray, and settles it.
+        far_out = records[2] <= float(jnp.finfo(system.dtype).eps) ** (1 / 3)
         verdicts = {
             Status.SOLVED: solved,
             RUNNING: met,
-            Status.INFEASIBLE: proven[0],
+            Status.INFEASIBLE: proven[0] & ~far_out,
             Status.UNBOUNDED: proven[1],
             Status.NUMERICAL_ERROR: stalled,
             Status.MAX_ITERATIONS: exhausted,

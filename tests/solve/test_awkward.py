@@ -38,6 +38,12 @@ def test_known_answers_in_any_units(shape, form, kind):
         assert_right(case, solve(all_sparse(case.problem) if form == "sparse" else case.problem))
 
 
+@pytest.mark.parametrize("decades", [0, 4])
+def test_rounding_far_along_a_ray_is_not_a_conflict(decades):
+    case = awkward_case(SHAPES["many rows"], "ray", 22, decades)
+    assert_right(case, solve(case.problem))
+
+
 @settings(max_examples=60)
 @given(st.sampled_from(list(SHAPES.values())), st.sampled_from(SOLVABLE), st.integers(0, 2**32), st.floats(0, 4))
 def test_any_values_and_units(shape, kind, seed, decades):
