@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from ._branch import branch
 from ._derivatives import differentiable
+from ._flow import branch
 from ._mesh import on_mesh
 from ._methods.method import Method, Outcome, Request
 from ._methods.termination import default_tolerance
@@ -102,11 +102,16 @@ def _solve_layout(
         status == Status.INFEASIBLE,
         status == Status.UNBOUNDED,
     )
-    kept = jnp.where(has_point, 1, jnp.nan).astype(dtype)
-    shown = Point(last.v * kept, last.slack, last.dual * kept)
+
+    def scaled(flat: Array, divisor: Array) -> Array:
+        # XLA stores a reciprocal, so the kernels that cut up the point serve for the certificate too.
+        return flat * (1 / divisor.astype(dtype))
+
+    one = jnp.where(has_point, 1, jnp.nan)
+    shown = Point(scaled(last.v, one), last.slack, scaled(last.dual, one))
     point, objective = differentiable(system, floor, shown, outcome.value, status <= Status.INACCURATE)
-    witness = last.v * jnp.where(unbounded, 1 / outcome.value, infeasible.astype(dtype))
-    weights = last.dual * jnp.where(infeasible, 1 / outcome.value, 0)
+    witness = scaled(last.v, jnp.where(unbounded, outcome.value, jnp.where(infeasible, 1, jnp.inf)))
+    weights = scaled(last.dual, jnp.where(infeasible, outcome.value, jnp.inf))
     summary = {
         "objective": jnp.where(
             has_point, objective, jnp.where(infeasible, jnp.inf, jnp.where(unbounded, -jnp.inf, jnp.nan))

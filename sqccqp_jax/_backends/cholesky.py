@@ -11,20 +11,15 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .batches import in_batches
 
 Matrices = Float[Array, "K n n"]
 
-_HALVED_SIZE = 48
-"""From this size it pays to compile a loop for each half of the rows, which skips many zeros."""
-_THREADED_SIZE = 32
-"""From this size BLAS starts threads of its own, which then compete with XLA's."""
 _LARGE_SIZE = 200
-"""Beyond this size LAPACK's blocking wins all the same."""
-_MANY = 32
-"""From this many matrices, a loop over rows for all of them at once beats LAPACK."""
+"""Beyond this size LAPACK's blocking wins, although its threads compete with XLA's."""
 _CACHED_ENTRIES = 40_000
 """The entries in a batch that stays in a core's cache."""
 _SERIAL_WORK = 50_000
@@ -44,7 +39,7 @@ def inverse_factor(matrices: Matrices, lower: bool = False) -> Matrices:
 
     def on_cpu(matrices: Matrices) -> Matrices:
         count, size, _ = matrices.shape
-        if size > _LARGE_SIZE or (count < _MANY and size < _THREADED_SIZE):
+        if size > _LARGE_SIZE:
             return _serially(turned(_inverse_by_library), matrices)
         return in_batches(turned(_inverse_by_rows), matrices, count, _CACHED_ENTRIES // size**2)
 
@@ -72,14 +67,18 @@ def _serially(function: Callable[[Matrices], Array], matrices: Matrices) -> Arra
     return in_batches(function, matrices, len(matrices), max(_SERIAL_WORK // matrices.shape[-1] ** 3, 1))
 
 
+def _cholesky(matrices: Matrices) -> Matrices:
+    # LAPACK reads by columns, so transposing a symmetric matrix saves a copy.
+    return jax.lax.linalg.cholesky(matrices.mT, symmetrize_input=False)
+
+
 def _has_factor(matrices: Matrices) -> Bool[Array, "K"]:
-    return jnp.isfinite(jax.lax.linalg.cholesky(matrices, symmetrize_input=False)[:, -1, -1])
+    return jnp.isfinite(_cholesky(matrices)[:, -1, -1])
 
 
 def _inverse_by_library(matrices: Matrices) -> Matrices:
-    factor = jax.lax.linalg.cholesky(matrices, symmetrize_input=False)
     identity = jnp.broadcast_to(jnp.eye(matrices.shape[-1], dtype=matrices.dtype), matrices.shape)
-    return jax.lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True)
+    return jax.lax.linalg.triangular_solve(_cholesky(matrices), identity, left_side=True, lower=True)
 
 
 _take = functools.partial(jax.lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
@@ -87,24 +86,17 @@ _put = functools.partial(jax.lax.dynamic_update_index_in_dim, allow_negative_ind
 
 
 def _inverse_by_rows(matrices: Matrices) -> Matrices:
-    """Builds L' and L⁻¹ together, a row at a time, from L L' = A and L L⁻¹ = I."""
+    """Turns A into L⁻¹ in place. By L L' = A and L L⁻¹ = I, a row of L' or of L⁻¹ follows from the rows above.
+
+    The finished rows hold L' to the right of the diagonal. Its column j serves only to find row j, and is then cleared.
+    """
     size = matrices.shape[-1]
-    combine = jax.vmap(jnp.matmul)
+    index = np.arange(size)[None]
 
-    def extend(done: tuple[Array, Array], start: int, stop: int) -> tuple[Array, Array]:
-        def add_row(j: Array, done: tuple[Array, Array]) -> tuple[Array, Array]:
-            upper, inverse = done
-            known = _take(upper, j - start, 2)
-            row = _take(matrices, j, 1)[:, start:] - combine(known, upper)
-            scale = jax.lax.rsqrt(_take(row, j - start, 1))[:, None]
-            unit = (jnp.arange(stop) == j).astype(matrices.dtype)[None]
-            return _put(upper, scale * row, j, 1), _put(inverse, scale * (unit - combine(known, inverse)), j, 1)
+    def finish_row(j: Array, work: Matrices) -> Matrices:
+        row = jax.vmap(jnp.matmul)(jnp.where(index < j, -_take(work, j, 2), index == j), work)
+        row = jax.lax.rsqrt(_take(row, j, 1))[:, None] * jnp.where(index == j, 1, row)
+        # Zeros that depend on the row make XLA clear the column after the product, and not in a copy.
+        return _put(_put(work, 0 * row, j, 2), row, j, 1)
 
-        grown = (0, stop - start)
-        upper = jnp.pad(done[0][:, :, start - size :], ((0, 0), grown, (0, 0)))
-        return jax.lax.fori_loop(start, stop, add_row, (upper, jnp.pad(done[1], ((0, 0), grown, grown))))
-
-    done = matrices[:, :0], matrices[:, :0, :0]
-    if len(matrices) == 1 or size < _HALVED_SIZE:
-        return extend(done, 0, size)[1]
-    return extend(extend(done, 0, size // 2), size // 2, size)[1]
+    return jax.lax.fori_loop(0, size, finish_row, matrices)

@@ -18,8 +18,19 @@ from .batches import in_batches
 from .cholesky import inverse_factor, is_definite
 from .cost_matrix import CostMatrix
 from .coupling import Coupling
-from .dense_matrix import DenseForms, DenseMatrix, gram_sum, matmul, matvec, raised, rmatvec, rmatvec_sum, stack_rows
-from .faults import convexity_margin
+from .dense_matrix import (
+    DenseForms,
+    DenseMatrix,
+    diagonal,
+    gram_sum,
+    matmul,
+    matvec,
+    raised,
+    rmatvec,
+    rmatvec_sum,
+    stack_rows,
+)
+from .faults import Convexity, convexity_margin
 
 _WORKING_ENTRIES = 4_000_000
 """On a CPU, a large factorisation goes in batches whose intermediate arrays are about this size."""
@@ -57,21 +68,16 @@ class DenseStage(Stage):
             return _Folded.of(_as_matrix(hessian), jacobian, link, equations, self.equalities)
         return _RowsLast.of(hessian, jacobian, link, equations.softness, equations.rounding)
 
-    def cost_is_convex(self, unit: Variables) -> Bool[Array, "#K"]:
-        margin = convexity_margin(self.P.diagonal, unit, _trace)
+    def convexity(self, unit: Variables) -> Convexity:
+        n, added = self.size, self.P.added
+        cost = jnp.zeros((0, n, n), added.dtype) if self.P.matrix is None else self.P.matrix.array + _as_matrix(added)
+        forms = jnp.zeros((1, 0, n, n), added.dtype) if self.Q is None else self.Q.matrices
+        # In one batch, since every batch compiles a loop of its own.
+        convex = _are_convex(jnp.concatenate([cost, jax.lax.collapse(forms, 0, 2)]), unit)
+        of_cost, of_rows = jnp.split(convex, [len(cost)])
         if self.P.matrix is None:
-            return (self.P.added + margin > 0).all(axis=1)
-        return is_definite(self.P.matrix.array + _as_matrix(self.P.added + margin))
-
-    def rows_are_convex(self, unit: Variables) -> Bool[Array, "#K"]:
-        assert self.Q is not None
-        count, m, n, _ = self.Q.matrices.shape
-        margin = convexity_margin(self.Q.diagonals().array, unit[:, None], _trace)
-        return (
-            is_definite(self.Q.matrices.reshape(-1, n, n) + _as_matrix(margin.reshape(-1, n)))
-            .reshape(count, m)
-            .all(axis=1)
-        )
+            of_cost = (added + convexity_margin(added, unit) > 0).all(axis=1)
+        return of_cost, of_rows.reshape(forms.shape[:2]).all(axis=1)
 
     def _hessian(self, equations: Equations, coupling: Coupling | None) -> Float[Array, "K n n"] | Variables:
         """H with the diagonal of the equations, as a vector if that is all there is."""
@@ -99,8 +105,10 @@ def dense_cost(stage: Any) -> float:
     return (0.2 if stage.count > 1 else 0.05) * operations + 2 * m * (n + m) + 2 * n * n * stage.quadratics
 
 
-def _trace(diagonals: Array) -> Array:
-    return diagonals @ jnp.ones((diagonals.shape[-1], 1), diagonals.dtype)
+def _are_convex(matrices: Float[Array, "count n n"], unit: Float[Array, "1 n"]) -> Bool[Array, "count"]:
+    if not len(matrices):
+        return jnp.ones(0, bool)
+    return is_definite(matrices + _as_matrix(convexity_margin(diagonal(matrices), unit)))
 
 
 def _as_matrix(hessian: Array) -> Float[Array, "K n n"]:

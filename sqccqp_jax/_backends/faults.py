@@ -6,11 +6,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Array, ArrayLike, Bool
 
 from .._newton.layout import Layout
 from .._problem import INFINITE, Problem
 from .._validate import fields, varies
+
+Convexity = tuple[Bool[Array, "#K"], Bool[Array, "#K"]]
+"""Whether a stage's cost is convex, and whether all of its quadratic rows are."""
 
 _MAY_BE_INFINITE = ("ineq.b", "quad.b", "lower", "upper")
 
@@ -21,11 +24,8 @@ def is_valid(layout: Layout, units: Sequence[Array]) -> Bool[Array, ""]:
     stage: Any
     for stage, unit in zip(layout.stages, units, strict=True):
         # A scenario that only pads a mesh has infinite limits and no weight.
-        flaws = [
-            (jnp.abs(stage.b[:, : stage.equalities]) >= INFINITE) & (stage.weight > 0),
-            ~stage.cost_is_convex(unit),
-        ]
-        flaws += [] if stage.Q is None else [~stage.rows_are_convex(unit)]
+        unmeetable = (jnp.abs(stage.b[:, : stage.equalities]) >= INFINITE) & (stage.weight > 0)
+        flaws = [unmeetable, *map(jnp.logical_not, stage.convexity(unit))]
         total += stage.constant.sum() + jnp.sqrt(stage.weight).sum()
         total += sum(jnp.where(flaw, jnp.nan, 0).astype(layout.dtype).sum() for flaw in flaws)
     return jnp.isfinite(layout.devices.sum(total))
@@ -49,10 +49,9 @@ def possible_faults(problem: Problem, layout: Layout, units: Sequence[Array]) ->
                 )
     stage: Any
     for (label, data), stage, unit in zip(named.items(), layout.stages, units, strict=True):
-        tests = [(("cost.P", "cost.P_diag"), stage.cost_is_convex), (("quad.P",), stage.Q and stage.rows_are_convex)]
-        for names, test in tests:
-            if test and (present := [name for name in names if name in data]):
-                bad = ~np.asarray(test(unit))
+        for names, convex in zip((("cost.P", "cost.P_diag"), ("quad.P",)), stage.convexity(unit), strict=True):
+            if present := [name for name in names if name in data]:
+                bad = ~np.asarray(convex)
                 subject = " plus ".join(f"{label}.{name}" for name in present)
                 yield f"{subject} is not semidefinite", bad if any(varies(n, data[n]) for n in present) else bad.any()
 
@@ -61,7 +60,11 @@ def probability_fault(weights: Any) -> tuple[str, Bool[Array, "K"]]:
     return "probabilities is negative, NaN or infinite", ~((weights >= 0) & (weights < np.inf))
 
 
-def convexity_margin(diagonal: Array, unit: Array, trace: Callable[[Array], Array]) -> Array:
+def _trace(diagonals: Array) -> Array:
+    return diagonals.sum(axis=1, keepdims=True)
+
+
+def convexity_margin(diagonal: Array, unit: ArrayLike, trace: Callable[[Array], Array] = _trace) -> Array:
     """What may be added to a matrix's diagonal to excuse rounding in it.
 
     The margin is a share of each entry, and for entries near zero a far smaller share of the `trace`. That is

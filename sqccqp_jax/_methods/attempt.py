@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from .._branch import branch
+from .._flow import branch, loop
 from .._newton.layout import Scalar
 from .._newton.sizes import Gauge, Sizes
 from .._newton.system import Evaluation, Point, System
@@ -68,7 +68,7 @@ class Attempt:
             tied = tied.with_cost_times((~self.probing).astype(tied.dtype))
             return dataclasses.replace(self, system=tied)._iteration(state)
 
-        return jax.lax.while_loop(lambda state: state.outcome.status == RUNNING, iterate, state).outcome
+        return loop(lambda state: state.outcome.status == RUNNING, iterate, state).outcome
 
     def _iteration(self, state: _State) -> _State:
         system, request, point = self.system, self.request, state.step.iterate.point

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
+from .._flow import loop
 from .._newton.sizes import Gauge
 from .._newton.system import System
 from .._pytree import record, select
@@ -39,7 +40,7 @@ class PrimalDual(Method):
 
         first = jnp.where(system.valid, _COLD if request.start is None else _WARM, _DONE)
         plan = _Plan(first, Outcome.blank(system, Log.empty(system, request)))
-        return jax.lax.while_loop(lambda plan: plan.next != _DONE, try_next, plan).outcome
+        return loop(lambda plan: plan.next != _DONE, try_next, plan).outcome
 
 
 def _receding(system: System, outcome: Outcome) -> Bool[Array, "rows"]:

@@ -50,15 +50,15 @@ class Step:
     progress: Scalar
     """The share by which the residuals of the homogeneous model fell."""
     growth: Scalar
-    """1 / (1 + αt), the factor by which an iterate that is diverging grew."""
-    surges: Quadratics
-    """The factor by which the multiplier of each quadratic row grew, and at least 1."""
+    """1 / (1 + αt), the factor by which an iterate that is diverging grew, and 1 for one that is not."""
+    expected: Quadratics
+    """The multipliers of the quadratic rows, if they grow in the next step as they did in this one."""
 
     @classmethod
     def standing(cls, system: System, iterate: Iterate, length: float, progress: float) -> "Step":
         """One that stays where it is."""
-        one, surges = jnp.ones((), system.dtype), map(jnp.ones_like, system.quadratics(iterate.point.dual))
-        return cls(iterate, length * one, progress * one, one, list(surges))
+        one = jnp.ones((), system.dtype)
+        return cls(iterate, length * one, progress * one, one, system.quadratics(iterate.point.dual))
 
 
 @record
@@ -94,11 +94,8 @@ class Stepper:
         self.point, self.kappa = last.iterate.point, last.iterate.kappa
         # Multipliers can grow manyfold in a step: all of them on the way to a certificate, and one scenario's when it
         # begins to hem x in. H must expect their rows' curvature to grow with them, or v overshoots and swings.
-        self.growth = jnp.where(last.growth > 1.2, last.growth, 1)
+        self.growth, self.expected = last.growth, last.expected
         self.quad_duals = system.quadratics(self.point.dual)
-        self.expected = jax.tree.map(
-            lambda dual, surge: jnp.maximum(surge, self.growth) * dual, self.quad_duals, last.surges
-        )
         self.solve = functools.partial(
             Newton.at(system, self.point, values.bends, sizes, boost, self.expected).solve, system
         )
@@ -136,11 +133,13 @@ class Stepper:
         here = Iterate(self.point, self.kappa)
         moved = jax.tree.map(lambda value, change: value + length * growth * change, here, direction.change)
         point = self._put_back(moved.point, margin / 2, jnp.where(bold, 0.3 * (1 - progress) * self.mu, 0))
-        most = jnp.where(bold, _MOST_SURGE, 1)
-        surges = jax.tree.map(
-            lambda new, old: jnp.minimum(jnp.fmax(new / old, 1), most), system.quadratics(point.dual), self.quad_duals
+        most, growth = jnp.where(bold, _MOST_SURGE, 1), jnp.where(growth > 1.2, growth, 1)
+        expected = jax.tree.map(
+            lambda new, old: new * jnp.fmax(jnp.minimum(new / old, most), growth),
+            system.quadratics(point.dual),
+            self.quad_duals,
         )
-        taken = Step(Iterate(point, moved.kappa), length, progress, growth, surges)
+        taken = Step(Iterate(point, moved.kappa), length, progress, growth, expected)
         return select(sound, taken, Step.standing(system, here, length=0, progress=0))
 
     def _length(self, direction: _Direction, margin: Scalar, bold: Bool[Array, ""]) -> Scalar:

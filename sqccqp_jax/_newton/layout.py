@@ -179,14 +179,14 @@ class _Block(NamedTuple):
 
 
 def _ravel(parts: Iterable[Array], blocks: list[_Block]) -> Array:
+    # XLA copies rows into place, whereas it would fuse a join of vectors into a loop that it cannot vectorise.
+    shape = (1, -1) if blocks[-1].scenarios_last else (-1,)
+
     def flat(part: Array, block: _Block) -> Array:
         full = jnp.broadcast_to(part[:, : block.width], (block.scenarios, block.width))
-        return (full.T if block.scenarios_last else full).reshape(1, -1)
+        return (full.T if block.scenarios_last else full).reshape(shape)
 
-    if not blocks[-1].scenarios_last:
-        return jnp.concatenate([flat(part, block)[0] for part, block in zip(parts, blocks, strict=True)])
-    # XLA copies rows into place, whereas it would fuse a join of vectors into a loop that it cannot vectorise.
-    return jnp.concatenate([flat(part, block) for part, block in zip(parts, blocks, strict=True)], axis=1)[0]
+    return jnp.concatenate([flat(part, block) for part, block in zip(parts, blocks, strict=True)], axis=-1).ravel()
 
 
 def _unravel(flat: Array, blocks: list[_Block]) -> list[Array]:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Int
 
-from .._branch import branch
+from .._flow import branch, loop
 from .._pytree import record, select
 from .layout import Layout, Pair, Scalar
 
@@ -58,5 +58,5 @@ def solve_refined(
         )
 
     start = _State(jax.tree.map(jnp.zeros_like, rhs), rhs, jnp.asarray(jnp.inf, layout.dtype), jnp.asarray(max_steps))
-    final = jax.lax.while_loop(lambda state: state.steps_left >= 0, improve, start)
+    final = loop(lambda state: state.steps_left >= 0, improve, start)
     return final.direction, final.size

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from .._branch import branch
+from .._flow import branch
 from .._pytree import record
 from .layout import Bends, Layout, RowVector, Vector
 from .system import Point, System

@@ -220,6 +220,6 @@ def _unusable(name: str, value: Array) -> Array:
 def _is_semidefinite(weight: Float[Array, "#K #times n n"]) -> Array:
     matrices = jax.lax.collapse(weight, 0, 2)
     diagonal = jnp.diagonal(matrices, axis1=1, axis2=2)
-    margin = convexity_margin(diagonal, jnp.ones_like(diagonal), lambda sizes: sizes.sum(axis=1, keepdims=True))
+    margin = convexity_margin(diagonal, 1)
     raised = jnp.where(jnp.eye(diagonal.shape[1], dtype=bool)[None], matrices + margin[:, None], matrices)
     return is_definite(raised).reshape(len(weight), -1).all(axis=1)

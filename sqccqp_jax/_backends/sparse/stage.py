@@ -13,7 +13,7 @@ from ..._pytree import record, static
 from ..._sparse import Pattern
 from ..cost_matrix import CostMatrix
 from ..coupling import Coupling
-from ..faults import convexity_margin
+from ..faults import Convexity, convexity_margin
 from .factor import Elimination, eliminate, has_positive_pivots
 from .matrix import Entries, SparseForms, SparseMatrix, diagonal_of
 from .ordering import Graph
@@ -79,12 +79,16 @@ class SparseStage(Stage):
                 part.values,
             )
 
-    def cost_is_convex(self, unit: Variables) -> Bool[Array, "#K"]:
-        diagonal = self.P.added + convexity_margin(self.P.diagonal, unit, lambda d: d.sum(axis=1, keepdims=True))
+    def convexity(self, unit: Variables) -> Convexity:
+        return self._cost_is_convex(unit), self._rows_are_convex(unit)
+
+    def _cost_is_convex(self, unit: Variables) -> Bool[Array, "#K"]:
+        diagonal = self.P.added + convexity_margin(self.P.diagonal, unit)
         return (diagonal > 0).all(axis=1) if self.P.matrix is None else _is_definite(self.P.matrix.parts[0], diagonal)
 
-    def rows_are_convex(self, unit: Variables) -> Bool[Array, "#K"]:
-        assert self.Q is not None
+    def _rows_are_convex(self, unit: Variables) -> Bool[Array, "#K"]:
+        if self.Q is None:
+            return jnp.ones(1, bool)
         (row, column), blocks = self.Q.support().indices, Entries(self.Q.as_blocks(), self.Q.values)
 
         def trace(diagonal: Array) -> Array:

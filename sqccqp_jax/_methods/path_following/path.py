@@ -1,9 +1,9 @@
 """The outer loop of Algorithm 1: come within β of the central path, then lower μ."""
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
+from ..._flow import loop
 from ..._newton.layout import RowVector, Scalar
 from ..._newton.sizes import Gauge, Sizes
 from ..._newton.system import Point, System
@@ -86,7 +86,7 @@ def follow(system: System, gauge: Gauge, request: Request, settings: Settings, s
     units = system.units
     sizes = Sizes(units.v, units.product / units.rows, units.rows, units.product / units.v)
     state = _State(start.point, sizes, settings.mu0, jnp.asarray(0), start)
-    return jax.lax.while_loop(lambda state: state.outcome.status == RUNNING, iteration, state).outcome
+    return loop(lambda state: state.outcome.status == RUNNING, iteration, state).outcome
 
 
 def _verdict(best: Scalar, tol: Scalar, stalled: Array, exhausted: Array) -> Int[Array, ""]:

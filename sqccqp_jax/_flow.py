@@ -1,7 +1,4 @@
-"""A conditional that stays one under `vmap`.
-
-With a batched condition, `lax.cond` runs both sides, and gives every member of the batch a copy of all that they use.
-"""
+"""The conditional and the loop of `jax.lax`, each without a cost that is large in a solver."""
 
 from collections.abc import Callable
 from typing import TypeVar
@@ -16,8 +13,24 @@ T = TypeVar("T")
 Flag = Bool[Array, ""]
 
 
+def loop(going: Callable[[T], Flag], body: Callable[[T], T], start: T) -> T:
+    """`lax.while_loop` for a large body, which would otherwise be slow to compile.
+
+    If a condition reads one number, XLA takes that for a count of trips, and copies the body to study it in each of
+    many passes. So this one also reads a true count, which never ends the loop.
+    """
+    return jax.lax.while_loop(
+        lambda counted: going(counted[0]) & (counted[1] >= 0),
+        lambda counted: (body(counted[0]), counted[1] + 1),
+        (start, jnp.asarray(0)),
+    )[0]
+
+
 def branch(condition: ArrayLike, costly: Callable[[], T], otherwise: Callable[[], T]) -> T:
-    """Runs `costly` only if the condition holds, or in a batch if it holds for some member."""
+    """Runs `costly` only if the condition holds, or in a batch if it holds for some member.
+
+    With a batched condition, `lax.cond` runs both sides, and gives every member a copy of all that they use.
+    """
     condition = jnp.asarray(condition)
     return jax.lax.cond(_for_some(condition), lambda: select(_given_some(condition), costly(), otherwise()), otherwise)
 
