@@ -180,3 +180,30 @@ def test_a_decision_that_misses_a_row_by_rounding_is_feasible():
     problem = sq.Problem(sq.Stage(sq.Cost(one[0]), lower=0.0), surplus)
     assert analysis.evaluate(problem, np.array([4 - 5e-12])).objective == pytest.approx(4.75)
     assert analysis.evaluate(problem, np.array([4 - 1e-4])).feasible.tolist() == [True, True, True, False]
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1e-6, 1, 1e9])
+def test_an_evaluation_does_not_depend_on_the_unit_of_x(unit):
+    """A shortfall of 0.0005 costs 0.5, however small it is in the units of x."""
+    buy = sq.Stage(sq.Cost(np.array([0.5 / unit])), lower=0.0)
+    cover = sq.Linear(-np.eye(1), -np.array([[1.0], [2], [2.0005]]), T=-np.eye(1) / unit)
+    problem = sq.Problem(buy, sq.Stage(sq.Cost(np.array([1000.0])), ineq=cover, lower=0.0))
+    np.testing.assert_allclose(analysis.evaluate(problem, [2 * unit]).costs, [1, 1, 1.5], rtol=1e-7)
+    assert analysis.evaluate(problem, [-1e-9 * min(unit, 1)]).first_feasible
+    assert not analysis.evaluate(problem, [-1e-3 * unit]).first_feasible
+
+
+@pytest.mark.parametrize(
+    ("x", "feasible"),
+    [([1e9, 1, 1], True), ([1e9, -0.1, 2.1], False), ([1e9, 1, 0.9], False), ([1e9, 1.9, 0.1], False)],
+    ids=["none", "bound", "equality", "quadratic"],
+)
+def test_a_large_variable_hides_no_violation_by_others(x, feasible):
+    first = sq.Stage(
+        sq.Cost(np.array([1e-9, 1, 1])),
+        eq=sq.Linear(np.array([[0.0, 1, 1]]), np.array([2.0])),
+        quad=sq.Quadratic(P=np.diag([0.0, 2, 0])[None], A=np.zeros((1, 3)), b=np.array([3.0])),
+        lower=0.0,
+    )
+    problem = sq.Problem(first, sq.Stage(sq.Cost(np.ones((2, 1))), lower=0.0))
+    assert analysis.evaluate(problem, x).first_feasible == feasible

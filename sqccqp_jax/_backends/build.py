@@ -38,6 +38,10 @@ def calibrate(layout: Layout) -> tuple[Units, Bool[Array, ""]]:
     return Units.of(layout, v, general, cost), jnp.isfinite(cost) & is_valid(layout, v)
 
 
+def first_stage_units(problem: _problem.Problem) -> Float[Array, "n1"]:
+    return estimate_units(Layout(build(problem), Devices()))[0][0][0]
+
+
 def units_of_stand_ins(layout: Layout, stand_ins: list[_problem.Stage]) -> tuple[list[Array], list[Array], Array]:
     """`estimate_units` for small stages of one scenario each, which resemble those of a layout without matrices."""
     first, *second = stand_ins

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from .._backends.build import ROW_BLOCKS, first_stage_units
 from .._methods.termination import default_tolerance
 from .._problem import Cost, Problem, Quadratic, Stage
 from .._pytree import record
@@ -51,25 +52,27 @@ def evaluate(problem: Problem, x: Float[ArrayLike, "n1"], **options: Any) -> Eva
 def _evaluate(
     first: Stage, second: Stage, probabilities: Float[Array, "K"], x: Float[Array, "n1"], **options: Any
 ) -> Evaluation:
+    unit = first_stage_units(jax.lax.stop_gradient(Problem(first, second, probabilities)))
+
     def respond(scenario: Stage) -> tuple[Array, Array, Array]:
-        blocks = {name: _with_x_fixed(getattr(scenario, name), x) for name in ("eq", "ineq", "quad")}
+        blocks = {name: _with_x_fixed(getattr(scenario, name), x, unit) for name in ROW_BLOCKS}
         solution = solve(Problem(replace(scenario, **blocks)), **options)
         return optimal_value(solution), solution.x, solution.status
 
     recourse, y, status = each_scenario(respond, second, probabilities.size)
-    first_cost, first_feasible = _cost(first.cost, x), _is_feasible(first, x)
+    first_cost, first_feasible = _cost(first.cost, x), _is_feasible(first, x, unit)
     objective = jnp.where(
         first_feasible | jnp.isnan(x).any(), first_cost + expectation(recourse, probabilities), jnp.inf
     )
     return Evaluation(objective, first_cost + recourse, probabilities, y, status, first_feasible)
 
 
-def _with_x_fixed(block: Any, x: Float[Array, "n1"]) -> Any:
+def _with_x_fixed(block: Any, x: Float[Array, "n1"], unit: Float[Array, "n1"]) -> Any:
     if block is None or block.T is None:
         return block
     # A solved x may miss a row by its tolerance. If that were all of b, it would be judged against its own size.
     left, tolerance = block.b - times(block.T, x), default_tolerance(x.dtype)
-    terms = times(jax.tree.map(jnp.abs, block.T), jnp.abs(x) + 0.01)
+    terms = times(jax.tree.map(jnp.abs, block.T), jnp.abs(x) + 0.01 * jnp.minimum(unit, 1))
     slip = jnp.where(jnp.abs(left) <= 10 * tolerance * terms, left, 0)
     return replace(block, b=left - jax.lax.stop_gradient(slip), T=None)
 
@@ -83,17 +86,21 @@ def _cost(cost: Cost, x: Float[Array, "n1"]) -> Float[Array, ""]:
     return value
 
 
-def _is_feasible(stage: Stage, x: Float[Array, "n1"]) -> Bool[Array, ""]:
+def _is_feasible(stage: Stage, x: Float[Array, "n1"], unit: Float[Array, "n1"]) -> Bool[Array, ""]:
+    """As in a solve, a row is judged against its own terms, but large terms that cancel excuse nothing."""
     tolerance = 1e-6 if x.dtype == jnp.float64 else 1e-3
-    size = jnp.max(jnp.abs(x), initial=1.0)
+    size, largest = jnp.abs(x) + unit, jnp.max(jnp.abs(x), initial=1.0)
 
-    def at_most(left: Any, right: Any) -> Bool[Array, ""]:
-        return jnp.all(left - right <= tolerance * jnp.maximum(size, jnp.minimum(jnp.abs(left), jnp.abs(right))))
+    def holds(violation: Array, terms: Array, limit: Any) -> Bool[Array, ""]:
+        return jnp.all(violation <= tolerance * jnp.minimum(terms, jnp.maximum(largest, jnp.abs(limit))))
 
-    def rows(block: Any) -> Float[Array, "m"]:
-        return times(block.A, x) + (form(block.P, x) if isinstance(block, Quadratic) else 0)
+    def rows(block: Any, v: Float[Array, "n1"]) -> Float[Array, "m"]:
+        return times(block.A, v) + (form(block.P, v) if isinstance(block, Quadratic) else 0)
 
-    pairs: list[tuple[Any, Any]] = [(stage.lower, x), (x, stage.upper)]
-    pairs += [(rows(block), block.b) for block in (stage.eq, stage.ineq, stage.quad) if block is not None]
-    pairs += [(stage.eq.b, rows(stage.eq))] if stage.eq is not None else []
-    return jnp.array([at_most(left, right) for left, right in pairs if left is not None and right is not None]).all()
+    bounds = (-1, stage.lower), (1, stage.upper)
+    checks = [holds(sign * (x - bound), size, bound) for sign, bound in bounds if bound is not None]
+    for name in ROW_BLOCKS:
+        if (block := getattr(stage, name)) is not None:
+            excess, terms = rows(block, x) - block.b, rows(jax.tree.map(jnp.abs, block), size)
+            checks.append(holds(jnp.abs(excess) if name == "eq" else excess, terms, block.b))
+    return jnp.array(checks).all()
