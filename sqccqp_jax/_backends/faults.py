@@ -61,7 +61,8 @@ def probability_fault(weights: Any) -> tuple[str, Bool[Array, "K"]]:
 
 
 def _trace(diagonals: Array) -> Array:
-    return diagonals.sum(axis=1, keepdims=True)
+    # As a sum, XLA would merge this with what follows, and write out a matrix for each trace.
+    return diagonals @ jnp.ones((diagonals.shape[1], 1), diagonals.dtype)
 
 
 def convexity_margin(diagonal: Array, unit: ArrayLike, trace: Callable[[Array], Array] = _trace) -> Array:

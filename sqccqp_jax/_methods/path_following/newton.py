@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
+from ..._flow import loop
 from ..._newton.layout import RowVector, Scalar
 from ..._newton.refinement import solve_refined
 from ..._newton.schur import Newton, multiply
@@ -80,7 +81,7 @@ class Descender:
         unknown = jnp.full((), jnp.nan, self.system.dtype)
         nowhere = Direction(jax.tree.map(jnp.zeros_like, point), jnp.zeros_like(point.slack), unknown, unknown)
         start = Descent(point, sizes, nowhere, jnp.asarray(0), jnp.asarray(0), unknown, jnp.ones_like(unknown), wanted)
-        return jax.lax.while_loop(lambda state: state.going, iterate, start)
+        return loop(lambda state: state.going, iterate, start)
 
     def _direction(self, point: Point, boost: Scalar) -> tuple[Sizes, Direction]:
         system = self.system

@@ -1,5 +1,7 @@
 """The outer loop of Algorithm 1: come within β of the central path, then lower μ."""
 
+import dataclasses
+
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
@@ -75,25 +77,17 @@ def follow(system: System, gauge: Gauge, request: Request, settings: Settings, s
         better = ~(errors.max() >= before.errors.max())
         idle = jnp.where(better | ((next_mu < mu) & (errors[2] >= errors.max())), 0, state.idle + 1)
         kept = select(better, (estimate, objective, errors), (before.point, before.value, before.errors))
-        status = _verdict(
-            kept[2].max(),
-            tol,
-            stalled=(idle >= PATIENCE) | ~jnp.isfinite(delta),
-            exhausted=(log.iterations >= request.max_iter) | (descent.steps >= max_steps),
-        )
-        return _State(descent.point, descent.sizes, next_mu, idle, Outcome(*kept, status, log))
+        best, stalled = Outcome(*kept, before.status, log), (idle >= PATIENCE) | ~jnp.isfinite(delta)
+        verdicts = {
+            Status.SOLVED: best.errors.max() <= tol,
+            Status.INACCURATE: stalled & best.is_near(tol),
+            Status.NUMERICAL_ERROR: stalled,
+            Status.MAX_ITERATIONS: (log.iterations >= request.max_iter) | (descent.steps >= max_steps),
+        }
+        outcome = dataclasses.replace(best, status=first_that_holds(verdicts))
+        return _State(descent.point, descent.sizes, next_mu, idle, outcome)
 
     units = system.units
     sizes = Sizes(units.v, units.product / units.rows, units.rows, units.product / units.v)
     state = _State(start.point, sizes, settings.mu0, jnp.asarray(0), start)
     return loop(lambda state: state.outcome.status == RUNNING, iteration, state).outcome
-
-
-def _verdict(best: Scalar, tol: Scalar, stalled: Array, exhausted: Array) -> Int[Array, ""]:
-    verdicts = {
-        Status.SOLVED: best <= tol,
-        Status.INACCURATE: stalled & (best <= jnp.sqrt(tol)),
-        Status.NUMERICAL_ERROR: stalled,
-        Status.MAX_ITERATIONS: exhausted,
-    }
-    return first_that_holds(verdicts)
