@@ -193,6 +193,11 @@ def test_an_evaluation_does_not_depend_on_the_unit_of_x(unit):
     assert not analysis.evaluate(problem, [-1e-3 * unit]).first_feasible
 
 
+def test_a_decision_that_misses_zero_by_a_solves_tolerance_leaves_the_scenarios_feasible():
+    evaluation = analysis.evaluate(newsvendor(), [-9e-9])
+    np.testing.assert_allclose(evaluation.costs, 0, atol=1e-7)
+
+
 @pytest.mark.parametrize(
     ("x", "feasible"),
     [([1e9, 1, 1], True), ([1e9, -0.1, 2.1], False), ([1e9, 1, 0.9], False), ([1e9, 1.9, 0.1], False)],

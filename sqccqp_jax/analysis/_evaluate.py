@@ -72,7 +72,7 @@ def _with_x_fixed(block: Any, x: Float[Array, "n1"], unit: Float[Array, "n1"]) -
         return block
     # A solved x may miss a row by its tolerance. If that were all of b, it would be judged against its own size.
     left, tolerance = block.b - times(block.T, x), default_tolerance(x.dtype)
-    terms = times(jax.tree.map(jnp.abs, block.T), jnp.abs(x) + 0.01 * jnp.minimum(unit, 1))
+    terms = times(jax.tree.map(jnp.abs, block.T), jnp.abs(x) + jnp.minimum(unit / 100, 1))
     slip = jnp.where(jnp.abs(left) <= 10 * tolerance * terms, left, 0)
     return replace(block, b=left - jax.lax.stop_gradient(slip), T=None)
 
