@@ -16,7 +16,7 @@ def in_batches(function: Callable[[Any], T], data: Any, count: int, limit: int) 
     Unlike in `lax.map`, the last batch overlaps the one before, so the function is compiled once.
     """
     batches = -(-count // limit)
-    if batches == 1:
+    if batches <= 1:
         return function(data)
     size = -(-count // batches)
 

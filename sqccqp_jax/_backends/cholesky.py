@@ -94,7 +94,7 @@ def _inverse_by_rows(matrices: Matrices) -> Matrices:
     index = np.arange(size)[None]
 
     def finish_row(j: Array, work: Matrices) -> Matrices:
-        row = jax.vmap(jnp.matmul)(jnp.where(index < j, -_take(work, j, 2), index == j), work)
+        row = jax.vmap(jnp.matmul)(jnp.where(index < j, -_take(work, j, 2), (index == j).astype(work.dtype)), work)
         row = jax.lax.rsqrt(_take(row, j, 1))[:, None] * jnp.where(index == j, 1, row)
         # Zeros that depend on the row make XLA clear the column after the product, and not in a copy.
         return _put(_put(work, 0 * row, j, 2), row, j, 1)
