@@ -192,5 +192,5 @@ def masked(result: Result) -> Result:
     """After a failure, the value is what the status implies and the rest is NaN."""
     status, found = result.status, result.status <= Status.INACCURATE
     implied = jnp.where(status == Status.INFEASIBLE, jnp.inf, jnp.where(status == Status.UNBOUNDED, -jnp.inf, jnp.nan))
-    blanked = jax.tree.map(lambda leaf: jnp.where(found, leaf, jnp.nan), result)
+    blanked = jax.tree.map(lambda leaf: jnp.where(found, leaf, jnp.nan), dataclasses.replace(result, status=None))
     return dataclasses.replace(blanked, value=jnp.where(found, result.value, implied), status=status)

@@ -52,7 +52,7 @@ def measure(
     violation = jnp.where(system.barrier, jnp.maximum(values.excess, 0), jnp.abs(values.excess))
     excess = jnp.abs(complementarity(system, point, floor))
     # The primal objective less the dual one, with no cancellation between its parts.
-    products = point.dual * values.excess if floor is None else point.dual * values.excess + floor * system.barrier
+    products = point.dual * values.excess + (0 if floor is None else jnp.where(system.barrier, floor, 0))
     gap = system.sum_rows(jnp.abs(products)) + jnp.abs(system.inner(point.v, values.dual_residual))
     terms = system.sum(sizes.v * sizes.stationarity)
     scale = jnp.minimum(jnp.abs(values.cost), jnp.abs(values.cost + system.constant))

@@ -49,6 +49,14 @@ def test_settings_are_honoured_without_recompiling(setting):
     assert np.nanmax(history.step) == method.theta
 
 
+def test_strict_type_promotion_is_no_obstacle():
+    def values(problem):
+        return sq.solve(problem, sq.LongStep()).objective, sq.barrier(problem, OUTSIDE, 1.0).value
+
+    with jax.numpy_dtype_promotion("strict"):
+        chex.assert_type(list(jax.eval_shape(values, qcqp())), jnp.float64)
+
+
 def test_a_strictly_feasible_x0_is_the_start():
     far = interior()[0]
     x0 = far + 0.6 * np.asarray(sq.barrier(qcqp(), far, 1.0).direction)

@@ -70,9 +70,9 @@ class Descender:
             point = centring.point
             sizes, direction = self._direction(point, state.boost)
 
-            steps, delta = state.steps + stepping, direction.proximity(self.mu)
+            steps, delta = state.steps + stepping.astype(int), direction.proximity(self.mu)
             boost = jnp.where(jnp.isfinite(delta), state.boost, 100 * state.boost)
-            setbacks = state.setbacks + ((before < 1) & (delta >= before))
+            setbacks = state.setbacks + ((before < 1) & (delta >= before)).astype(int)
             settled = (steps >= at_least) & ((delta <= beta) | (setbacks >= _SETBACKS))
             going = ~settled & (steps < self.max_steps) & (boost < 1e7)
             length = jnp.where(stepping, length, state.length)

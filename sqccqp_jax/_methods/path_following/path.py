@@ -56,7 +56,7 @@ def follow(system: System, gauge: Gauge, request: Request, settings: Settings, s
         started = before.log.iterations >= 0
         descender = Descender(system, gauge, targets(system, request, mu), mu, tol, max_steps)
         descent = descender.descend(
-            state.point, state.sizes, settings.beta, settings.theta, started, before.status == RUNNING
+            state.point, state.sizes, settings.beta, settings.theta, started.astype(int), before.status == RUNNING
         )
         delta = descent.direction.proximity(mu)
 
