@@ -139,6 +139,7 @@ def peers():
                 yield peer.__name__, cones, status, f"{objective:.8f}", iterations, seconds, seconds / ours.warm
 
     print_table(["Solver", "Cones", "Status", "Objective", "Iterations", "Time (s)", "Ratio"], rows())
+    print(f"The first call to sqccqp_jax took {ours.first:.1f} s.")
 
 
 def growth(runner, sizes):
