@@ -51,13 +51,14 @@ def measure(
     # Users get v and λ, so the test takes the slacks that v really has, not those of the iterate.
     violation = jnp.where(system.barrier, jnp.maximum(values.excess, 0), jnp.abs(values.excess))
     excess = jnp.abs(complementarity(system, point, floor))
+    goal = None if floor is None else jnp.where(system.barrier, floor, 0)
     # The primal objective less the dual one, with no cancellation between its parts.
-    products = point.dual * values.excess + (0 if floor is None else jnp.where(system.barrier, floor, 0))
+    products = point.dual * values.excess + (0 if goal is None else goal)
     gap = system.sum_rows(jnp.abs(products)) + jnp.abs(system.inner(point.v, values.dual_residual))
     terms = system.sum(sizes.v * sizes.stationarity)
     scale = jnp.minimum(jnp.abs(values.cost), jnp.abs(values.cost + system.constant))
     scale += jnp.minimum(1, jnp.minimum(terms, system.units.cost))
-    scale += 0 if floor is None else system.sum_rows(jnp.where(system.barrier, floor, 0))
+    scale += 0 if goal is None else system.sum_rows(goal)
     # The objective's own rounding is excused. That of other terms is capped, or a runaway variable would hide a gap.
     own_terms = system.sum(system.magnitude(point.v) * system.magnitude(system.linear_cost))
     gap /= scale + jnp.minimum(_eps(system) / tol * terms, 10 * scale) + _eps(system) / tol * own_terms
