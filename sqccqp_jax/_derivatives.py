@@ -21,9 +21,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
+from ._flow import loop
 from ._newton.layout import Pair, RowVector, Scalar
-from ._newton.refinement import solve_refined
-from ._newton.schur import Newton, multiply, over_dual
+from ._newton.refinement import Accuracy, solve_krylov, solve_refined
+from ._newton.schur import Newton, multiply, over_dual, regularisation
 from ._newton.sizes import Gauge
 from ._newton.system import Point, System
 
@@ -37,6 +38,8 @@ def differentiable(
 ) -> tuple[Point, Scalar]:
     """Gives a point and its objective their derivatives in the data, which are zero unless `solved`."""
     # A failure may be full of NaN. Gates on both sides keep it out of forward and of reverse mode.
+    loose = point.slack == jnp.inf
+    system, point = system.without(loose), dataclasses.replace(point, slack=jnp.where(loose, 1, point.slack))
     system, floor = gate((_with_binding_sides(system, point), floor), solved)
     point = _root(system, floor, point)
     objective = _optimal_value(system, point, objective) if floor is None else _objective(system, point)
@@ -88,9 +91,48 @@ def _root_jvp(primals: Any, tangents: Any) -> tuple[Point, Point]:
 def solve_exactly(system: System, point: Point, rhs: Pair) -> Pair:
     """Solves the Newton equations without regularisation. It is linear in `rhs`, and differentiable in everything."""
     bends = system.bends(point.v)
-    fixed, at, fixed_bends = jax.lax.stop_gradient((system, point, bends))
-    sizes = Gauge.of(fixed).sizes(fixed, at, fixed_bends)
-    newton = Newton.at(fixed, at, fixed_bends, sizes)
+    fixed, at = jax.lax.stop_gradient((system, point))
+    values = fixed.evaluate(at)
+    gauge = Gauge.of(fixed)
+    sizes = gauge.sizes(fixed, at, values)
+    spread = gauge.sizes(fixed, Point(sizes.v, at.slack, jnp.where(fixed.active, sizes.dual, 0)), values)
+    sizes = dataclasses.replace(
+        sizes, rows=sizes.rows + spread.terms.rows, stationarity=sizes.stationarity + spread.terms.stationarity
+    )
+    exact = functools.partial(multiply, fixed, at, values.bends)
+
+    def refined(newton: Newton, boost: Scalar, rhs: Pair, share: Scalar) -> tuple[Pair, Accuracy]:
+        allowed = share * sizes.stationarity, share * sizes.rows
+        approximate = functools.partial(newton.solve, fixed)
+        return solve_refined(
+            fixed, approximate, exact, lambda: regularisation(fixed, sizes, boost), lambda: allowed, rhs, _REFINEMENTS
+        )
+
+    def tune(state):
+        tries, _, boost, _, _ = state
+        newton = Newton.at(fixed, at, values.bends, sizes, boost)
+        stiff = sizes.rows / (sizes.rows + at.slack * over_dual(fixed, at) * sizes.dual)
+        known = _signs(at.v) * sizes.v, jnp.where(fixed.active, _signs(at.dual) * sizes.dual * stiff, 0)
+        _, accuracy = refined(newton, boost, exact(known), 16 * float(jnp.finfo(system.dtype).eps))
+        eps = float(jnp.finfo(system.dtype).eps)
+        return (
+            tries + 1,
+            boost,
+            jnp.where(accuracy.biased.any() | (accuracy.error * 16 * eps > eps**0.5), accuracy.adapted(boost), boost),
+            newton,
+            accuracy.error,
+        )
+
+    one = jnp.ones((), system.dtype)
+    blank = jax.tree.map(
+        lambda leaf: jnp.zeros(leaf.shape, leaf.dtype),
+        jax.eval_shape(lambda: Newton.at(fixed, at, values.bends, sizes)),
+    )
+    _, boost, _, newton, probed = loop(
+        lambda state: (state[0] < 6) & (state[1] != state[2]).any(),
+        tune,
+        (jnp.asarray(0), jnp.zeros(2, one.dtype), jnp.ones(2, one.dtype), blank, one),
+    )
 
     # JAX can transpose a solve only if all of its right-hand side is linear, so the two parts travel as one vector.
     def unpacked(flat: Array) -> Pair:
@@ -105,18 +147,31 @@ def solve_exactly(system: System, point: Point, rhs: Pair) -> Pair:
     def solve(_: Any, flat: Array) -> Array:
         stationarity, rows = fixed.map_first_stage(fixed.devices.sum, *unpacked(flat))
         rhs = fixed.to_vector(stationarity), jnp.where(fixed.active, rows, 0)
-        scale = jnp.maximum(
-            fixed.max(fixed.magnitude(rhs[0]) / sizes.stationarity), fixed.max(jnp.abs(rhs[1]) / sizes.rows)
+        first = newton.solve(fixed, rhs)
+        scale = fixed.by_scenario(
+            jnp.maximum(fixed.magnitude(rhs[0]) / sizes.stationarity, fixed.magnitude(first[0]) / sizes.v),
+            jnp.maximum(jnp.abs(rhs[1]) / sizes.rows, jnp.abs(first[1]) / sizes.dual),
         )
-        share = float(jnp.finfo(system.dtype).eps) ** 0.75 * scale
-        allowed = share * sizes.stationarity, share * sizes.rows
-        approximate, exact = functools.partial(newton.solve, fixed), functools.partial(multiply, fixed, at, fixed_bends)
-        return jnp.concatenate(solve_refined(fixed, approximate, exact, lambda: allowed, rhs, _REFINEMENTS)[0])
+        eps = float(jnp.finfo(system.dtype).eps)
+        share = 1e-15 if eps < 1e-10 else 1e-9
+        top = fixed.max(scale[0])
+        least = jnp.where(top > 0, top * eps**2, 1)
+        allowed = (
+            share * jnp.maximum(scale[0], least) * sizes.stationarity,
+            share * jnp.maximum(scale[1], least) * sizes.rows,
+        )
+        solution, accuracy = solve_krylov(fixed, functools.partial(newton.solve, fixed), exact, allowed, first, rhs, 20)
+        failed = accuracy.error * share > jnp.where(probed > 100, eps**0.5, 0.1)
+        return jnp.where(failed, jnp.nan, jnp.concatenate(solution))
 
     def matrix(direction: Array) -> Array:
         return packed(multiply(system, point, bends, unpacked(direction)))
 
     return unpacked(jax.lax.custom_linear_solve(matrix, packed(rhs), solve, symmetric=True))
+
+
+def _signs(like):
+    return jnp.sin(jnp.arange(like.size, dtype=like.dtype) ** 2 + 1)
 
 
 def _objective(system: System, point: Point) -> Scalar:

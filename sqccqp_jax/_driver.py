@@ -119,7 +119,7 @@ def _solve_layout(
         "status": status.astype(jnp.int32),
         "iterations": jnp.maximum(outcome.log.iterations, 0).astype(jnp.int32),
         "history": outcome.log.history,
-        **dict(zip(("primal_residual", "dual_residual", "gap"), outcome.errors, strict=True)),
+        **dict(zip(("primal_residual", "dual_residual", "gap"), outcome.errors[:3], strict=True)),
     }
 
     def by_rows(dual: Array) -> list[Rows]:

@@ -169,3 +169,18 @@ class DenseForms:
 
     def diagonals(self) -> DenseMatrix:
         return DenseMatrix((diagonal(self.matrices),))
+
+    def __abs__(self) -> "DiagonalForms":
+        # The diagonal of a semidefinite matrix sets the size of its other entries, and saves a pass over them.
+        return DiagonalForms(jnp.abs(diagonal(self.matrices)))
+
+
+@record
+class DiagonalForms:
+    diagonals: Float[Array, "#K m #n"]
+
+    def at(self, v: Float[Array, "#K n"]) -> DenseMatrix:
+        return DenseMatrix((self.diagonals * v[:, None],))
+
+    def __abs__(self) -> "DiagonalForms":
+        return self

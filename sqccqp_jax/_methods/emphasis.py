@@ -23,7 +23,7 @@ def emphasis(system: System, dual: RowVector | None = None) -> RowVector:
     count = system.stages[-1].count * system.devices.count
     weights = [jnp.full((1, 1), count**_FIRST_STAGE_POWER, system.dtype)]
     for stage in system.stages[1:]:
-        weight = jnp.fmax(count * stage.weight / system.devices.sum(stage.weight.sum()), _LEAST)
+        weight = jnp.where(stage.weight > 0, count * stage.weight / system.devices.sum(stage.weight.sum()), _LEAST)
         if dual is not None:
             load = system.split_rows(jnp.abs(dual) * system.units.rows)[1].general.sum(axis=1, keepdims=True)
             weight = jnp.fmax(weight, (count * load / system.devices.sum(load.sum())) ** _SCENARIO_POWER)

@@ -59,7 +59,7 @@ class Log:
     def add(self, system: System, request: Request, objective: Scalar, errors: Errors, **others: ArrayLike) -> "Log":
         """Adds the next entry. `others` are further columns of `History`."""
         index = self.iterations + 1
-        entry = dict(zip(HISTORY_COLUMNS, (objective, *errors), strict=False)) | others
+        entry = dict(zip(HISTORY_COLUMNS, (objective, *errors[:3]), strict=False)) | others
         row = jnp.stack([jnp.asarray(entry.get(name, jnp.nan), system.dtype) for name in HISTORY_COLUMNS])
         if request.report is not None:
             printer = functools.partial(_print_row, request.report, tuple(entry))
@@ -92,7 +92,7 @@ class Outcome:
     def blank(cls, system: System, log: Log) -> "Outcome":
         """That of a solve which has not begun."""
         point = Point(*map(jnp.zeros_like, (system.linear_cost, system.limits, system.limits)))
-        unknown = jnp.full(3, jnp.nan, system.dtype)
+        unknown = jnp.full(4, jnp.nan, system.dtype)
         return cls(point, unknown[0], unknown, jnp.asarray(RUNNING), log)
 
     def is_near(self, tol: Scalar) -> Bool[Array, ""]:

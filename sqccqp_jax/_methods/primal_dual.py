@@ -4,7 +4,7 @@ import dataclasses
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Int
 
 from .._flow import loop
 from .._newton.sizes import Gauge
@@ -31,23 +31,16 @@ class PrimalDual(Method):
         def try_next(plan: _Plan) -> _Plan:
             # Without the barrier XLA would compute the start once, and hold it through every iteration.
             tied, plan = jax.lax.optimization_barrier((system, plan))
-            posed = tied.without(_receding(tied, plan.outcome))
+            posed = tied.without((plan.next == _PROBE) & plan.receding)
             start = cold_start(posed, request.floor)
             if request.start is not None:
                 start = select(plan.next == _WARM, warm_start(posed, gauge, request.floor, request.start, start), start)
             attempt = Attempt(posed, gauge, request, probing=plan.next == _PROBE, bold=plan.next < _CAUTIOUS)
-            return plan.after(attempt.run(start, plan.outcome), request)
+            return plan.after(*attempt.run(start, plan.outcome), request)
 
         first = jnp.where(system.valid, _COLD if request.start is None else _WARM, _DONE)
-        plan = _Plan(first, Outcome.blank(system, Log.empty(system, request)))
+        plan = _Plan(first, Outcome.blank(system, Log.empty(system, request)), jnp.zeros_like(system.barrier))
         return loop(lambda plan: plan.next != _DONE, try_next, plan).outcome
-
-
-def _receding(system: System, outcome: Outcome) -> Bool[Array, "rows"]:
-    """The rows that loosen along a ray. Going far enough meets them, so they have no say in feasibility."""
-    ray, units = outcome.point, system.units
-    length = system.max(system.magnitude(ray.v) / units.v)
-    return (outcome.status == Status.UNBOUNDED) & (ray.slack - system.limits > 1e-3 * length * units.rows)
 
 
 @record
@@ -60,8 +53,9 @@ class _Plan:
 
     next: Int[Array, ""]
     outcome: Outcome
+    receding: Array
 
-    def after(self, latest: Outcome, request: Request) -> "_Plan":
+    def after(self, latest: Outcome, receding: Array, request: Request) -> "_Plan":
         status, probed, exhausted = latest.status, self.next == _PROBE, latest.log.iterations >= request.max_iter
         done = (status == Status.SOLVED) | (status == Status.INFEASIBLE) | probed | exhausted
         verdict = jnp.where(probed & (status != Status.INFEASIBLE), self.outcome.status, status)
@@ -73,4 +67,4 @@ class _Plan:
         # The value kept with a ray is its descent, which is the negative of its linear cost.
         value = jnp.where(unproven, -latest.value, latest.value)
         following = jnp.where(done, _DONE, jnp.where(status == Status.UNBOUNDED, _PROBE, self.next + 1))
-        return _Plan(following, dataclasses.replace(latest, status=verdict, value=value))
+        return _Plan(following, dataclasses.replace(latest, status=verdict, value=value), receding)

@@ -35,7 +35,7 @@ def warm_start(system: System, gauge: Gauge, floor: RowVector | None, guess: Poi
     dual = jnp.where(system.barrier, jnp.maximum(guess.dual, 0), jnp.where(system.equality, guess.dual, 0))
     guess = Point(guess.v, cold.slack, dual)
     values = system.evaluate(guess)
-    sizes = gauge.sizes(system, guess, values.bends)
+    sizes = gauge.sizes(system, guess, values)
     violation = jnp.where(system.equality, jnp.abs(values.excess), values.excess) / sizes.rows
     error = jnp.maximum(system.max(violation), system.max(system.magnitude(values.dual_residual) / sizes.stationarity))
     share = jnp.clip(error / 10, float(jnp.finfo(system.dtype).eps) ** 0.5, 1)

@@ -20,8 +20,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool
 
 from .._newton.layout import Pair, Quadratics, RowVector, Scalar, Vector
-from .._newton.refinement import solve_refined
-from .._newton.schur import Newton, multiply, over_dual
+from .._newton.refinement import Accuracy, solve_refined
+from .._newton.schur import Newton, multiply, over_dual, regularisation
 from .._newton.sizes import Sizes
 from .._newton.system import Evaluation, Point, System
 from .._pytree import record, select
@@ -53,12 +53,20 @@ class Step:
     """1 / (1 + αt), the factor by which an iterate that is diverging grew, and 1 for one that is not."""
     expected: Quadratics
     """The multipliers of the quadratic rows, if they grow in the next step as they did in this one."""
+    accuracy: Accuracy
 
     @classmethod
     def standing(cls, system: System, iterate: Iterate, length: float, progress: float) -> "Step":
         """One that stays where it is."""
         one = jnp.ones((), system.dtype)
-        return cls(iterate, length * one, progress * one, one, system.quadratics(iterate.point.dual))
+        return cls(
+            iterate,
+            length * one,
+            progress * one,
+            one,
+            system.quadratics(iterate.point.dual),
+            Accuracy(0 * one, jnp.zeros(2, bool)),
+        )
 
 
 @record
@@ -88,9 +96,19 @@ class Stepper:
     """Everything that is fixed while the directions from one iterate are sought."""
 
     def __init__(
-        self, system: System, last: Step, values: Evaluation, sizes: Sizes, floor: RowVector | None, boost: Scalar
+        self,
+        system: System,
+        last: Step,
+        values: Evaluation,
+        sizes: Sizes,
+        floor: RowVector | None,
+        boost: Scalar,
+        bold,
+        embedded,
     ) -> None:
+        self.embedded = embedded
         self.system, self.values, self.floor, self.boost = system, values, floor, boost
+        self.sizes = sizes
         self.point, self.kappa = last.iterate.point, last.iterate.kappa
         # Multipliers can grow manyfold in a step: all of them on the way to a certificate, and one scenario's when it
         # begins to hem x in. H must expect their rows' curvature to grow with them, or v overshoots and swings.
@@ -102,7 +120,7 @@ class Stepper:
         self.over_dual, self.primal_residual = over_dual(system, self.point), values.primal_residual
         self.excess = complementarity(system, self.point, floor)
         self.total = system.sum_rows(jnp.abs(self.excess)) + self.kappa
-        self.emphasis = emphasis(system, self.point.dual)
+        self.emphasis = emphasis(system, jnp.where(bold, self.point.dual, 0))
         self.mu = self.total / (system.sum_rows(self.emphasis) + 1)
         # A product below its floor is outside the model, and is simply pulled back up.
         self.scaling = self.excess if floor is None else jnp.maximum(self.excess, 0)
@@ -116,8 +134,15 @@ class Stepper:
         system = self.system
         affine = _Goal(jnp.ones_like(self.kappa), (0, 0), -self.excess, -self.kappa)
         goal = self._corrected(self._direction(affine, self._solve_bordered(self._rhs(affine))))
-        solution, error = solve_refined(
-            system, self._solve_bordered, self._multiply_bordered, allowed_error, self._rhs(goal), _REFINEMENTS, careful
+        solution, accuracy = solve_refined(
+            system,
+            self._solve_bordered,
+            self._multiply_bordered,
+            lambda: regularisation(system, self.sizes, self.boost),
+            allowed_error,
+            self._rhs(goal),
+            _REFINEMENTS,
+            careful,
         )
         direction = self._direction(goal, solution)
 
@@ -125,10 +150,10 @@ class Stepper:
         margin = jnp.where(bold, jnp.clip(jnp.sqrt(1 - goal.reduction), 1e-3, 1e-2), 0.1)
         length = self._length(direction, margin, bold)
         sound = jnp.isfinite(direction.tau + system.sum(direction.change.point.v))
-        sound &= (self.resistance > self.kappa / 10) & (length > 1e-5)
+        sound &= ((self.resistance > self.kappa / 10) | ~self.embedded) & (length > 1e-5)
         # Near a degenerate solution rounding can swamp a solve, and more regularisation cures that. Far from one, it
         # is the regularisation that makes the error.
-        sound &= (error < 1e3) | (self.mu > 1e-4 * system.units.product) | (self.boost > 1e3)
+        sound &= (accuracy.error < 1e3) | accuracy.biased.any() | (self.boost.max() > 1e3)
         growth, progress = 1 / (1 + length * direction.tau), length * goal.reduction
         here = Iterate(self.point, self.kappa)
         moved = jax.tree.map(lambda value, change: value + length * growth * change, here, direction.change)
@@ -139,7 +164,7 @@ class Stepper:
             system.quadratics(point.dual),
             self.quad_duals,
         )
-        taken = Step(Iterate(point, moved.kappa), length, progress, growth, expected)
+        taken = Step(Iterate(point, moved.kappa), length, progress, growth, expected, accuracy)
         return select(sound, taken, Step.standing(system, here, length=0, progress=0))
 
     def _length(self, direction: _Direction, margin: Scalar, bold: Bool[Array, ""]) -> Scalar:
@@ -191,7 +216,7 @@ class Stepper:
 
     def _solve_bordered(self, rhs: Bordered) -> Bordered:
         at_zero = self.solve(rhs[:2])
-        tau = (self._response(at_zero) + rhs[2]) / self.resistance
+        tau = jnp.where(self.embedded, (self._response(at_zero) + rhs[2]) / self.resistance, 0)
         return at_zero[0] + tau * self.per_tau[0], at_zero[1] + tau * self.per_tau[1], tau
 
     def _multiply_bordered(self, solution: Bordered) -> Bordered:

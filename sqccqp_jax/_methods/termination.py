@@ -5,12 +5,13 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._flow import branch
 from .._newton.layout import RowVector, Scalar, Vector
 from .._newton.sizes import Sizes
 from .._newton.system import Evaluation, Point, System
 
-Errors = Float[Array, "3"]
-"""The relative primal residual, dual residual and gap. A point is a solution when all are at most `tol`."""
+Errors = Float[Array, "4"]
+"""The relative primal residual, dual residual, gap and complementarity. A solution has all at most `tol`."""
 
 _ROUNDINGS = 16  # A sum is trusted to this many roundings of its terms.
 
@@ -23,6 +24,10 @@ def _eps(system: System) -> float:
     return float(jnp.finfo(system.dtype).eps)
 
 
+def rounding(system: System) -> float:
+    return _ROUNDINGS * _eps(system)
+
+
 def yardsticks(system: System, values: Evaluation, sizes: Sizes, tol: Scalar) -> tuple[Vector, RowVector]:
     """What the dual and the primal residuals are divided by.
 
@@ -30,11 +35,13 @@ def yardsticks(system: System, values: Evaluation, sizes: Sizes, tol: Scalar) ->
     1 + |right-hand side|, which keeps large terms that cancel from hiding a violation. To that is added the rounding
     error of the terms, over `tol`.
     """
-    rounding = _ROUNDINGS * _eps(system) / tol
+    tangent = jnp.minimum(jnp.abs(system.limits), jnp.abs(system.limits + values.curvature / 2))
+    excused, terms = rounding(system) / tol, sizes.terms
     one = system.valid.astype(system.dtype)  # XLA would hold a literal 1 as a vector of ones.
     return (
-        jnp.minimum(sizes.stationarity, one + system.magnitude(values.gradient)) + rounding * sizes.stationarity,
-        jnp.minimum(sizes.rows, one + jnp.abs(system.limits)) + rounding * sizes.rows,
+        jnp.minimum(sizes.stationarity, system.units.share + system.magnitude(values.gradient))
+        + excused * terms.stationarity,
+        jnp.minimum(terms.rows + 1e-2 * terms.length * system.units.rows, one + tangent) + excused * terms.rows,
     )
 
 
@@ -55,9 +62,9 @@ def measure(
     # The primal objective less the dual one, with no cancellation between its parts.
     products = point.dual * values.excess + (0 if goal is None else goal)
     gap = system.sum_rows(jnp.abs(products)) + jnp.abs(system.inner(point.v, values.dual_residual))
-    terms = system.sum(sizes.v * sizes.stationarity)
+    terms = system.sum(system.magnitude(point.v) * sizes.terms.stationarity)
     scale = jnp.minimum(jnp.abs(values.cost), jnp.abs(values.cost + system.constant))
-    scale += jnp.minimum(1, jnp.minimum(terms, system.units.cost))
+    scale += jnp.minimum(1, sizes.terms.cost)
     scale += 0 if goal is None else system.sum_rows(goal)
     # The objective's own rounding is excused. That of other terms is capped, or a runaway variable would hide a gap.
     own_terms = system.sum(system.magnitude(point.v) * system.magnitude(system.linear_cost))
@@ -72,28 +79,16 @@ def measure(
     dual = system.max(jnp.where(values.dual_residual == 0, 0, system.magnitude(values.dual_residual) / of_stationarity))
     # On a CPU the maximum of NaNs can come out as −∞. The gap is a sum, and keeps any NaN.
     errors = jnp.stack([primal, dual, gap])
-    return jnp.where(errors >= 0, errors, jnp.inf)
+    errors = jnp.where(errors >= 0, errors, jnp.inf)
+    if floor is not None:
+        return jnp.append(errors, 0)
 
+    def stray_forces() -> Scalar:
+        """The gap is one sum, in which a rare scenario or a cheap variable is lost. This looks at each variable."""
+        loose = system.barrier & (
+            point.slack > jnp.sqrt(tol) * jnp.minimum(sizes.terms.rows + sizes.terms.length * system.units.rows, 1)
+        )
+        force = system.adjoint(values.bends, jnp.where(loose, point.dual, 0))
+        return jnp.fmin(system.max(system.magnitude(force) / of_stationarity), 1) ** 2
 
-def as_certificates(system: System, point: Point, values: Evaluation, sizes: Sizes) -> tuple[Array, Array]:
-    """The errors of the point as a proof of infeasibility and as a ray, and the margin and descent that scale them.
-
-    By convexity, any feasible z has 0 ≥ margin + ⟨J†λ, z⟩. So at error e, no point within 1/e units is feasible.
-    A ray's error is its largest violation or curvature, in units, over its descent.
-    """
-    units = system.units
-    curvature = system.row_curvature(values.bends, point.v)
-    margin = -system.sum_rows(point.dual * (system.limits + curvature / 2))
-    slope = system.sum(system.magnitude(values.pull) * units.v)
-    terms = system.sum(sizes.stationarity * units.v)
-    noise = _ROUNDINGS * _eps(system) * (terms + system.sum_rows(jnp.abs(point.dual * system.limits)))
-    infeasible = jnp.where(margin > 100 * noise, jnp.maximum(slope - noise, 0) / jnp.minimum(margin, terms), jnp.inf)
-
-    descent = -system.inner(system.linear_cost, point.v)
-    length = system.max(system.magnitude(point.v) / units.v)
-    rise = values.excess + system.limits - curvature / 2
-    violation = jnp.maximum(jnp.where(system.equality, jnp.abs(rise), rise), curvature / length)
-    bend = system.magnitude(values.gradient - system.linear_cost) * units.v / units.product
-    worst = jnp.maximum(system.max(jnp.where(system.active, violation / units.rows, 0)), system.max(bend))
-    unbounded = jnp.where(descent > 0, worst / jnp.minimum(descent / units.product, length) + 1 / length, jnp.inf)
-    return jnp.stack([infeasible, unbounded]), jnp.stack([margin, descent])
+    return jnp.append(errors, branch(errors.max() <= jnp.sqrt(tol), stray_forces, lambda: jnp.ones_like(gap)))

@@ -97,11 +97,28 @@ class Layout:
         """The largest entry of a vector of either kind, or 0 if it is empty."""
         return self.devices.max(flat.max()) if flat.size else jnp.zeros((), flat.dtype)
 
+    def by_scenario(self, v: Vector, rows: RowVector):
+        """The largest entry in each scenario, or in the first stage if that is larger."""
+        largest = [
+            jnp.max(
+                jnp.stack(
+                    jnp.broadcast_arrays(*(part.max(axis=1, keepdims=True, initial=0) for part in (own, *of_rows)))
+                ),
+                axis=0,
+            )
+            for own, of_rows in zip(self.split(v), self.split_rows(rows), strict=True)
+        ]
+        largest = [jnp.maximum(part, largest[0]) for part in largest]
+        return self.join(largest), self.join_rows([part] * 3 for part in largest)
+
     def inner(self, u: Vector, v: Vector) -> Scalar:
         return self.sum(u * self.to_covector(v))
 
     def magnitude(self, v: Vector) -> Vector:
         return jnp.abs(v) if self._euclidean else self._by_stage("magnitude", v)
+
+    def spread(self, values: Vector) -> Vector:
+        return values if self._euclidean else self._by_stage("spread", values)
 
     def to_covector(self, v: Vector) -> Vector:
         return v if self._euclidean else self._by_stage("to_covector", v)

@@ -32,7 +32,16 @@ def over_dual(system: System, point: Point) -> RowVector:
 
 
 def _softness(system: System, point: Point) -> RowVector:
-    return point.slack * over_dual(system, point)
+    return jnp.minimum(point.slack * over_dual(system, point), float(jnp.finfo(system.dtype).max) ** 0.95)
+
+
+def regularisation(system: System, sizes: Sizes, boost: Any) -> Pair:
+    """What is added to H's diagonal, and to each row's softness.
+
+    As a share of each equation's own terms it is independent of units, and follows the iterates when they diverge.
+    """
+    share = jnp.ones(2, system.dtype) * boost * (1e-9 if jnp.finfo(system.dtype).bits >= 64 else 1e-5)
+    return share[0] * sizes.stationarity / sizes.v, share[1] * sizes.rows / sizes.dual
 
 
 @record
@@ -55,18 +64,15 @@ class Newton:
     ) -> "Newton":
         """Factors the equations. `boost` multiplies the regularisation, and `in_hessian` stands in for λ in H."""
         limits = jnp.finfo(system.dtype)
-        # Regularising each equation by a share of its own terms is independent of units, and follows the iterates
-        # when they diverge towards a certificate.
-        share = boost * (1e-9 if limits.bits >= 64 else 1e-5)
-        stiffness = jnp.where(system.active, 1 / (_softness(system, point) + share * sizes.rows / sizes.dual), 0)
-        proximal = share * sizes.stationarity / sizes.v
-        rounding = jnp.asarray(boost * 4 * float(limits.eps), system.dtype)
+        proximal, softening = regularisation(system, sizes, boost)
+        stiffness = jnp.where(system.active, 1 / (_softness(system, point) + softening), 0)
+        rounding = jnp.asarray(jnp.maximum(jnp.min(boost), 1) * 4 * float(limits.eps), system.dtype)
 
         factors: list[Factor] = []
         coupling = None
         parts = system.split(proximal), system.split_rows(stiffness), in_hessian or system.quadratics(point.dual)
         for stage, bend, diagonal, stiff, dual in reversed(list(zip(system.stages, bends, *parts, strict=True))):
-            softness = 1 / jnp.maximum(stiff.general, float(limits.max) ** -0.8)
+            softness = 1 / jnp.maximum(stiff.general, float(limits.max) ** -0.95)
             equations = Equations(bend, dual, diagonal + stiff.lower + stiff.upper, softness, rounding)
             factors.insert(0, stage.factor(equations, coupling))
             if stage.T is not None:

@@ -60,6 +60,8 @@ class Forms(Protocol):
     def at(self, v: Variables) -> Operator:
         """Q(v), whose row j is Q[j] v."""
 
+    def __abs__(self) -> "Forms": ...
+
 
 class Factor(Protocol):
     """A factorisation, in each scenario, of
@@ -115,11 +117,15 @@ class Stage(abc.ABC):
     scenarios_last: ClassVar[bool] = False
     """Whether flat vectors should hold this stage's arrays transposed, because its kernels would transpose them."""
     euclidean: ClassVar[bool] = True
-    """If not, the stage overrides the next three methods. Gradients and adjoints are taken in its inner product."""
+    """If not, the stage overrides the next four methods. Gradients and adjoints are taken in its inner product."""
 
     def magnitude(self, v: Variables) -> Variables:
         """Sizes for a vector's entries, such that the dot product of two magnitudes bounds the inner product."""
         return jnp.abs(v)
+
+    def spread(self, values: Variables) -> Variables:
+        """Gives a value that was computed from a magnitude to each entry that the magnitude stands for."""
+        return values
 
     def to_covector(self, v: Variables) -> Variables:
         """The array whose dot product with any u is ⟨v, u⟩."""
@@ -163,5 +169,5 @@ class Stage(abc.ABC):
 
     def absolute(self) -> Self:
         """The stage whose operators give the sizes of the terms that this one's sum."""
-        link = None if self.T is None else abs(self.T)
-        return dataclasses.replace(self, q=self.magnitude(self.q), P=abs(self.P), A=abs(self.A), Q=None, T=link)
+        Q, T = None if self.Q is None else abs(self.Q), None if self.T is None else abs(self.T)
+        return dataclasses.replace(self, q=self.magnitude(self.q), P=abs(self.P), A=abs(self.A), Q=Q, T=T)

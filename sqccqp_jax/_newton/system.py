@@ -33,6 +33,7 @@ class Evaluation:
     cost: Scalar
     """Without the constants."""
     gradient: Vector
+    curvature: RowVector
     excess: RowVector
     """Each row's value less its limit."""
     dual_residual: Vector
@@ -64,12 +65,22 @@ class Units:
     """Of the objective."""
     product: Scalar
     """Of one slack times its multiplier."""
+    share: Vector
+    """The share of the objective that each variable's scenario has. One of probability 0 has an average share."""
+    row_share: RowVector
 
     @classmethod
     def of(cls, layout: Layout, v: Sequence[Variables], general: Sequence[Array], cost: Scalar) -> "Units":
         """From the units of each stage's variables and general rows, and of the objective."""
         rows = layout.join_rows(zip(general, v, v, strict=True))
-        return cls(layout.join(v), rows, cost, cost / (layout.stages[-1].count * layout.devices.count))
+        count, shares = layout.stages[-1].count * layout.devices.count, [layout.stages[0].weight]
+        for stage in layout.stages[1:]:
+            shares.append(jnp.where(stage.weight > 0, stage.weight / layout.devices.sum(stage.weight.sum()), 1 / count))
+        share, row_share = (
+            layout.join(part * jnp.ones((1, s.size), layout.dtype) for part, s in zip(shares, layout.stages)),
+            layout.join_rows([part] * 3 for part in shares),
+        )
+        return cls(layout.join(v), rows, cost, cost / count, share, row_share)
 
 
 @record
@@ -132,6 +143,7 @@ class System(Layout):
             bends=bends,
             cost=self.inner(self.linear_cost + gradient, point.v) / 2,
             gradient=gradient,
+            curvature=self.row_curvature(bends, point.v),
             excess=excess,
             dual_residual=gradient + pull,
             slack=point.slack,

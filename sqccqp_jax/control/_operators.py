@@ -84,6 +84,9 @@ class IntegralForms:
 
     weights: tuple[Weights, ...]
 
+    def __abs__(self) -> "IntegralForms":
+        return jax.tree.map(jnp.abs, self)
+
     def at(self, v: Variables) -> DenseMatrix:
         return DenseMatrix((stack_rows([weights.apply(v)[:, None] for weights in self.weights]),))
 

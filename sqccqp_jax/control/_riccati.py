@@ -11,6 +11,10 @@ where ₊ marks the next node. They are solved by ν = P (x + c) − g and u = L
 
 That form of P subtracts nothing, so it stays semidefinite however stiff the bounds become. In the sweeps, time
 leads every array and vectors are rows.
+
+If no control reaches an unstable mode, P grows exponentially until rounding drowns the other modes. Regularising the
+dynamics prevents that, and amounts to one more control for each state, at a high price. Each step has one such *slip*,
+for the state in which P most exceeds that price, if any does.
 """
 
 from collections.abc import Sequence
@@ -20,7 +24,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from .._backends.cholesky import inverse_factor
-from .._backends.dense_matrix import rmatvec
+from .._backends.dense_matrix import diagonal, raised, rmatvec
 from .._backends.low_rank import Coupling, LowRankFactor, LowRankLink
 from .._newton.stage import Equations, GeneralRows, Stage, Variables
 from .._pytree import record
@@ -46,14 +50,14 @@ class RiccatiStage(Stage):
         if self.Q is not None:
             gradients = gradients + equations.bend.array
             terms += zip(equations.quad_duals.T, self.Q.weights, strict=True)
-        sweeps = _Sweeps.of(self.A, terms, equations.diagonal, equations.rounding)
+        sweeps = _Sweeps.of(self.A, terms, equations)
         return LowRankFactor.of(sweeps, gradients, equations.softness, equations.rounding, self.T, coupling)
 
 
 @record
 class _Reduced:
     g: Float[Array, "K r nodes*n"]
-    z: Float[Array, "K r steps*m"]
+    z: Float[Array, "K r steps*(m+1)"]
     c: Float[Array, "K r nodes*n"] | None
 
 
@@ -65,48 +69,44 @@ class _Sweeps:
     """P."""
     closed_loop: Float[Array, "steps K n n"]
     """C."""
-    feedback: Float[Array, "steps K m n"]
+    feedback: Float[Array, "steps K m+1 n"]
     """F."""
-    root: Float[Array, "steps K m m"]
+    root: Float[Array, "steps K m+1 m+1"]
     """L⁻'."""
-    reach: Float[Array, "steps K n m"]
+    reach: Float[Array, "steps K n m+1"]
     """ΓL⁻'."""
     grid: Grid
 
     @classmethod
-    def of(
-        cls, rows: PathRows, terms: Sequence[tuple[Array, Weights]], diagonal: Variables, rounding: Array
-    ) -> "_Sweeps":
+    def of(cls, rows: PathRows, terms: Sequence[tuple[Array, Weights]], equations: Equations) -> "_Sweeps":
         """Factors H = Σ multiplier · weights + diag(diagonal), given the terms as those pairs."""
         grid, step = rows.grid, terms[0][1].step[0]
-        on_states, on_controls = (part.swapaxes(0, 1) for part in grid.split(diagonal))
+        on_states, on_controls = (part.swapaxes(0, 1) for part in grid.split(equations.diagonal))
+        softness = _by_time(equations.softness[:, None, : grid.state_entries], grid.steps + 1)[1:, :, 0]
         Q, R, final = (_Blocks([(scale, getattr(w, name)) for scale, w in terms]) for name in ("Q", "R", "final"))
         dynamics = [matrices.swapaxes(0, 1) for matrices in (rows.transition, rows.response)]
-        dynamics.append(_transposed(dynamics[1]))
 
-        def recede(later: Array, inputs: tuple[Array, Array, Array]) -> tuple[Array, tuple[Array, ...]]:
-            i, on_state, on_control = inputs
-            transition, response, response_transposed = (_at(matrices, i) for matrices in dynamics)
-            effort = step * R.at(i) + _diagonal(on_control)
-            pressure = response_transposed @ later
-            curvature = effort + pressure @ response
-            root = inverse_factor(jnp.where(_eye(grid.controls), (1 + rounding) * curvature, curvature))
+        def recede(later: Array, inputs: tuple[Array, ...]) -> tuple[Array, tuple[Array, ...]]:
+            i, on_state, on_control, softness = inputs
+            transition, response = (_at(matrices, i) for matrices in dynamics)
+            response, effort = _with_slip(response, step * R.at(i) + _diagonal(on_control), later, softness)
+            pressure = _transposed(response) @ later
+            root = inverse_factor(raised(effort + pressure @ response, equations.rounding))
             feedback = root @ (_transposed(root) @ (pressure @ transition))
             closed = transition - response @ feedback
             onward = _transposed(feedback) @ (effort @ feedback) + _transposed(closed) @ (later @ closed)
             here = jnp.where(i == 0, step / 2, step) * Q.at(i) + _diagonal(on_state) + (onward + onward.mT) / 2
-            return here, (here, closed, feedback, root)
+            return here, (here, closed, feedback, root, response)
 
         last = step / 2 * Q.at(grid.steps) + final.at(0) + _diagonal(on_states[-1])
-        inputs = jnp.arange(grid.steps), on_states[:-1], on_controls
-        cost_to_go, closed, feedback, root = jax.lax.scan(recede, last, inputs, reverse=True)[1]
-        reach = dynamics[1] @ root
-        return cls(jnp.concatenate([cost_to_go, last[None]]), closed, feedback, root, reach, grid)
+        inputs = jnp.arange(grid.steps), on_states[:-1], on_controls, softness
+        cost_to_go, closed, feedback, root, response = jax.lax.scan(recede, last, inputs, reverse=True)[1]
+        return cls(jnp.concatenate([cost_to_go, last[None]]), closed, feedback, root, response @ root, grid)
 
     def reduce(self, a: Float[Array, "#K r variables"], c: Float[Array, "K r equalities"] | None) -> _Reduced:
         nodes, count = self.cost_to_go.shape[:2]
         a, b = jnp.split(jnp.broadcast_to(a, (count, *a.shape[1:])), [self.grid.state_entries], axis=2)
-        a, b = _by_time(a, nodes), _by_time(b, nodes - 1)
+        a, b = _by_time(a, nodes), jnp.pad(_by_time(b, nodes - 1), [(0, 0)] * 3 + [(0, 1)])
         if c is not None:
             a += _by_time(c, nodes) @ self.cost_to_go
         g = _recurrence(self.closed_loop, a[:-1] - b @ self.feedback, a[-1], backwards=True)
@@ -124,7 +124,7 @@ class _Sweeps:
         z = _by_time(reduced.z - rmatvec(columns.z, weights)[:, None], self.grid.steps)
         start = -c[0] if shift is None else shift[:, None] - c[0]
         x = _recurrence(self.closed_loop, z @ self.reach.mT - c[1:], start, backwards=False)
-        u = z @ self.root.mT - x[:-1] @ self.feedback.mT
+        u = (z @ self.root.mT - x[:-1] @ self.feedback.mT)[..., :-1]
         costates = (_flat((x + c) @ self.cost_to_go) - reduced.g)[:, 0] + rmatvec(columns.g, weights)
         return jnp.concatenate([_flat(x), _flat(u)], axis=2)[:, 0], costates
 
@@ -133,6 +133,18 @@ class _Sweeps:
 
     def entry_stiffness(self) -> Float[Array, "K n n"]:
         return self.cost_to_go[0]
+
+
+def _with_slip(
+    response: Float[Array, "#K n m"], effort: Float[Array, "K m m"], later: Float[Array, "K n n"], softness: Array
+) -> tuple[Float[Array, "K n m+1"], Float[Array, "K m+1 m+1"]]:
+    """Γ and R with the slip as a last control."""
+    strain = diagonal(later) * softness
+    slips = (strain > 1) & (jnp.arange(strain.shape[1])[None] == strain.argmax(axis=1, keepdims=True))
+    column = jnp.where(slips, jnp.sqrt(softness), 0)[:, :, None]
+    response = jnp.concatenate([jnp.broadcast_to(response, (len(later), *response.shape[1:])), column], axis=2)
+    corner = jnp.zeros((1, response.shape[2], response.shape[2]), effort.dtype).at[0, -1, -1].set(1)
+    return response, jnp.pad(effort, ((0, 0), (0, 1), (0, 1))) + corner
 
 
 class _Blocks:

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from .._backends.dense_matrix import DenseMatrix, matvec, rmatvec, rmatvec_sum, stack_rows
+from .._backends.dense_matrix import DenseMatrix, DiagonalForms, matvec, rmatvec, rmatvec_sum, stack_rows
 from .._backends.low_rank import Coupling, LowRankFactor, LowRankLink
 from .._newton.stage import Equations, GeneralRows, Stage, Variables
 from .._pytree import record
@@ -114,6 +114,9 @@ class Curvatures:
     norms: Float[Array, "#K m"]
     geometry: Geometry
 
+    def __abs__(self) -> DiagonalForms:
+        return DiagonalForms(self.norms[:, :, None])
+
     def at(self, v: Variables) -> Functionals:
         v = self.geometry.project(v)[:, None]
         images = stack_rows([jnp.zeros_like(v) if function is None else function(v) for function in self.functions])
@@ -126,6 +129,8 @@ class OperatorStage(Stage):
     A: Functionals
     Q: Curvatures | None
     T: LowRankLink | None
+    curvatures: Float[Array, "#K 1+m"]
+    """Typical ones, of the cost and of each constraint. Units are read from these."""
     preconditioner: Function | None
     max_steps: Int[Array, "1"]
     """Of one solve by conjugate gradients."""
@@ -138,6 +143,9 @@ class OperatorStage(Stage):
 
     def magnitude(self, v: Variables) -> Variables:
         return _as_magnitude(self.geometry.inner(v, v), v)
+
+    def spread(self, values: Variables) -> Variables:
+        return jnp.broadcast_to(values[:, :1], values.shape)
 
     def to_covector(self, v: Variables) -> Variables:
         return self.geometry.covector(v)

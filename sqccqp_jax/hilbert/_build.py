@@ -48,7 +48,8 @@ def build(problem: FlatProblem, max_steps: ArrayLike) -> tuple[tuple[OperatorSta
         for name, terms, spectrum in zip(names, (stage.cost, *stage.constraints), spectra, strict=True):
             faults += _faults(name, terms, spectrum, stage.packing, problem.stages[0].packing)
         norms = stack_rows([spectrum.norm for spectrum in spectra])
-        stages.append(_stage(stage, weight, norms, _link(stage, problem.stages[0]), jnp.asarray(max_steps)))
+        curvatures = norms if stage.preconditioner is None else _smooth_curvatures(frozen, start)
+        stages.append(_stage(stage, weight, norms, curvatures, _link(stage, problem.stages[0]), jnp.asarray(max_steps)))
     constant = jnp.where(jnp.concatenate([bad for _, bad in faults]).any(), jnp.nan, 0).astype(dtype)[None]
     return tuple(dataclasses.replace(stage, constant=constant) for stage in stages), OrderedDict(faults)
 
@@ -59,7 +60,9 @@ def _vectors(packing: Packing, vectors: list[Any]) -> Float[Array, "#K m n"]:
     return stored(stack_rows([zero[:, :0], *rows]))
 
 
-def _stage(stage: FlatStage, weight: Array, norms: Array, link: LowRankLink | None, max_steps: Array) -> OperatorStage:
+def _stage(
+    stage: FlatStage, weight: Array, norms: Array, curvatures: Array, link: LowRankLink | None, max_steps: Array
+) -> OperatorStage:
     geometry, constraints, dtype = stage.geometry, stage.constraints, stage.packing.dtype
     gradients = geometry.project(_vectors(stage.packing, [terms.q for terms in constraints]))
     bounds = [jnp.asarray(terms.bound, dtype).reshape(-1, 1) for terms in constraints]
@@ -76,6 +79,7 @@ def _stage(stage: FlatStage, weight: Array, norms: Array, link: LowRankLink | No
         upper=None,
         equalities=0,
         quadratics=len(constraints),
+        curvatures=curvatures,
         preconditioner=stage.preconditioner,
         max_steps=max_steps[None],
     )
@@ -109,6 +113,19 @@ def _spectrum(function: Function | None, geometry: Geometry, start: Float[Array,
         return Spectrum(zero, zero > 0, zero > 0)
     varies = function.data or (geometry.projector is not None and geometry.projector.data)
     return probe(Curvature(function, zero, geometry).apply, geometry.inner, start if varies else start[:1])
+
+
+def _smooth_curvatures(stage: FlatStage, start: Float[Array, "K n"]) -> Float[Array, "K 1+m"]:
+    """Each operator's Rayleigh quotient at a vector that the preconditioner has smoothed.
+
+    The norm of a differential operator is set by the finest cell of its mesh, and says nothing about the solution.
+    """
+    assert stage.preconditioner is not None
+    geometry, zero = stage.geometry, jnp.zeros((1, 1), start.dtype)
+    v = geometry.project(stage.preconditioner(geometry.project(start)[:, None])[:, 0])
+    images = [Curvature(terms.P, zero, geometry).apply(v) for terms in (stage.cost, *stage.constraints)]
+    quotients = stack_rows([geometry.inner(v, image) for image in images]) / geometry.inner(v, v)
+    return jnp.where(jnp.isfinite(quotients), quotients, 0)
 
 
 def _geometry_faults(label: str, geometry: Geometry, start: Float[Array, "K n"]) -> Iterator[tuple[str, Array]]:
@@ -162,8 +179,9 @@ def _stand_in(stage: OperatorStage) -> _problem.Stage:
         linked = link.to_inequalities[0] @ norms(link.shared)
         if link.own is not None:
             linked = linked.at[np.array(link.own_rows)].add(norms(link.own))
+    of_cost, of_rows = jnp.split(stage.curvatures.mean(axis=0), [1])
     if stage.Q is not None:
         limits = jnp.where(jnp.abs(stage.b) < INFINITE, jnp.abs(stage.b), 0).mean(axis=0)
-        quad = _problem.Quadratic(stage.Q.norms.mean(axis=0)[:, None, None], norms(stage.A), limits, linked)
+        quad = _problem.Quadratic(of_rows[:, None, None], norms(stage.A), limits, linked)
     q = norms(stage.geometry.functionals(stage.q[:, None]))[0]
-    return _problem.Stage(_problem.Cost(q, P_diag=stage.P.norm.mean(axis=0), constant=stage.constant[0]), quad=quad)
+    return _problem.Stage(_problem.Cost(q, P_diag=of_cost, constant=stage.constant[0]), quad=quad)

@@ -126,5 +126,8 @@ class SparseForms:
         to_support = Pattern((self.as_blocks().indices[0], self.pattern.indices[2]), (support.size, support.shape[1]))
         return SparseMatrix((Entries(support, Entries(to_support, self.values).product(v, transposed=False)),))
 
+    def __abs__(self) -> "SparseForms":
+        return SparseForms(self.pattern, jnp.abs(self.values))
+
     def diagonals(self) -> SparseMatrix:
         return SparseMatrix((Entries(self.support(), diagonal_of(self.as_blocks(), self.values)),))

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Int
 from ..._flow import loop
 from ..._newton.layout import RowVector, Scalar
 from ..._newton.refinement import solve_refined
-from ..._newton.schur import Newton, multiply
+from ..._newton.schur import Newton, multiply, regularisation
 from ..._newton.sizes import Gauge, Sizes
 from ..._newton.system import Point, System
 from ..._pytree import record, select
@@ -88,12 +88,14 @@ class Descender:
         values = system.evaluate(point)
         # If the optimal set is unbounded, the barrier drives variables far out along it. That must excuse no error.
         far = float(jnp.finfo(system.dtype).eps) ** -0.375 * system.units.v
-        sizes = self.gauge.sizes(system, dataclasses.replace(point, v=jnp.clip(point.v, -far, far)), values.bends)
+        sizes = self.gauge.sizes(system, dataclasses.replace(point, v=jnp.clip(point.v, -far, far)), values)
         solve = functools.partial(Newton.at(system, point, values.bends, sizes, boost).solve, system)
         exact = functools.partial(multiply, system, point, values.bends)
         allowed = jax.tree.map(lambda size: self.tol / 10 * size, yardsticks(system, values, sizes, self.tol))
         rhs = right_side(system, point, values, self.target)
-        solution, _ = solve_refined(system, solve, exact, lambda: allowed, rhs, _REFINEMENTS)
+        solution, _ = solve_refined(
+            system, solve, exact, lambda: regularisation(system, sizes, boost), lambda: allowed, rhs, _REFINEMENTS
+        )
         return sizes, Direction.of(system, point, self.target, solution)
 
     def _length(self, point: Point, direction: Direction, theta: Scalar) -> Scalar:

@@ -73,9 +73,11 @@ def follow(system: System, gauge: Gauge, request: Request, settings: Settings, s
         )
 
         # Once the gap is small enough, what remains is for Newton steps and not for a smaller μ.
-        next_mu = jnp.where(errors[2] <= tol, mu, jnp.maximum(settings.gamma * mu, jnp.minimum(mu, last_mu)))
+        next_mu = jnp.where(
+            (errors[2] <= tol) & (errors[3] <= tol), mu, jnp.maximum(settings.gamma * mu, jnp.minimum(mu, last_mu))
+        )
         better = ~(errors.max() >= before.errors.max())
-        idle = jnp.where(better | ((next_mu < mu) & (errors[2] >= errors.max())), 0, state.idle + 1)
+        idle = jnp.where(better | ((next_mu < mu) & (errors[2:].max() >= errors.max())), 0, state.idle + 1)
         kept = select(better, (estimate, objective, errors), (before.point, before.value, before.errors))
         best, stalled = Outcome(*kept, before.status, log), (idle >= PATIENCE) | ~jnp.isfinite(delta)
         verdicts = {
@@ -87,7 +89,6 @@ def follow(system: System, gauge: Gauge, request: Request, settings: Settings, s
         outcome = dataclasses.replace(best, status=first_that_holds(verdicts))
         return _State(descent.point, descent.sizes, next_mu, idle, outcome)
 
-    units = system.units
-    sizes = Sizes(units.v, units.product / units.rows, units.rows, units.product / units.v)
+    sizes = gauge.sizes(system, start.point, system.evaluate(start.point))
     state = _State(start.point, sizes, settings.mu0, jnp.asarray(0), start)
     return loop(lambda state: state.outcome.status == RUNNING, iteration, state).outcome

@@ -60,7 +60,7 @@ def _centred_at(
     """The scenarios' centres at x0, and whether x0 is strictly feasible."""
     point = placed_at(system, cold_start(system, target), x0)
     outside = system.max(jnp.where(system.barrier & in_first_stage(system) & ~(point.slack > 0), 1, 0 * target)) > 0
-    sizes = gauge.sizes(system, point, system.bends(point.v))
+    sizes = gauge.sizes(system, point, system.evaluate(point))
     centring = centre_scenarios(system, sizes, point, target, jnp.full_like(tol, _CENTRED), system.valid & ~outside)
     point, values = centring.point, system.evaluate(centring.point)
     violation = measure(system, point, values, sizes, target, tol)[0]
