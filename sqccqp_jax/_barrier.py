@@ -7,14 +7,27 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from ._backends.build import build
-from ._derivatives import gate, solve_exactly
-from ._methods.path_following.equations import Direction, placed_at, right_side
-from ._newton.schur import multiply
-from ._newton.system import Point
+from ._driver.derivatives import gate
+from ._jax.records import record
+from ._kkt.equations import multiply
+from ._kkt.exact import solve_exactly
+from ._kkt.layout import Pair
+from ._kkt.system import Point
+from ._methods.method import SOLUTIONS, first_that_holds, is_among
+from ._methods.path_following.equations import NewtonStep, placed_at, right_side
 from ._problem import Problem
-from ._pytree import record
 from ._recourse import as_dense, checked_arguments, masked, recourse_by_scenario, standardised, system_of
 from ._solution import Status
+
+_GRAVEST_FIRST = (
+    Status.INVALID_DATA,
+    Status.INFEASIBLE,
+    Status.UNBOUNDED,
+    Status.NUMERICAL_ERROR,
+    Status.MAX_ITERATIONS,
+    Status.INACCURATE,
+    Status.SOLVED,
+)
 
 
 @record
@@ -64,7 +77,7 @@ def barrier(problem: Problem, x: Float[ArrayLike, "n1"], mu: ArrayLike) -> Barri
 def _barrier(problem: Problem, x: Array, mu: ArrayLike) -> Barrier:
     problem, x, mu = standardised(problem, x, mu)
     first, system = problem.first, system_of(build(Problem(problem.first)))
-    zero, one = jnp.zeros_like(system.limits), jnp.ones_like(system.limits)
+    zero, one = jnp.zeros_like(system.b), jnp.ones_like(system.b)
     inside = (placed_at(system, Point(x, one, zero), x).slack > 0).all()
     valid = system.valid & jnp.isfinite(x.sum() + mu) & (mu > 0)
     statuses = jnp.where(valid, jnp.where(inside, Status.SOLVED, Status.INFEASIBLE), Status.INVALID_DATA)[None]
@@ -73,26 +86,27 @@ def _barrier(problem: Problem, x: Array, mu: ArrayLike) -> Barrier:
         each = recourse_by_scenario(problem, jnp.asarray(problem.probabilities), x, mu)
         statuses = jnp.concatenate([statuses, each.status])
         sums = each.value.sum(axis=0), each.gradient.sum(axis=0), each.hessian.sum(axis=0)
-    worst = statuses.max()
-    status = jnp.where((worst == Status.UNBOUNDED) & (statuses == Status.INFEASIBLE).any(), Status.INFEASIBLE, worst)
-    system, first, x, mu, sums = gate((system, first, x, mu, sums), status <= Status.INACCURATE)
+    status = first_that_holds({verdict: (statuses == verdict).any() for verdict in _GRAVEST_FIRST})
+    system, first, x, mu, sums = gate((system, first, x, mu, sums), is_among(status, SOLUTIONS))
 
     # (22) and (23) are the first stage's own terms, with λ = μ/s, plus the sums over scenarios.
     # The slacks are found again behind the gate, which keeps a NaN in the data out of their derivatives.
     slack = placed_at(system, Point(x, one, zero), x).slack
-    point = Point(x, slack, jnp.where(system.barrier, mu / slack, 0))
-    values = system.evaluate(point)
-    values = dataclasses.replace(values, dual_residual=values.dual_residual + sums[1])
-    P = sums[2] if first.cost.P is None else sums[2] + as_dense(first.cost.P)
+    point = Point(x, slack, jnp.where(system.inequality, mu / slack, 0))
+    residuals = system.residuals(point)
+    residuals = dataclasses.replace(residuals, dual=residuals.dual + sums[1])
+    P = sums[2] if first.cost.P is None else sums[2] + as_dense(first.cost.P).astype(x.dtype)
     curved = dataclasses.replace(first, cost=dataclasses.replace(first.cost, P=P))
     model = dataclasses.replace(system, stages=build(Problem(curved)))
 
     def hessian_times(dx: Float[Array, "n1"]) -> Float[Array, "n1"]:
-        return multiply(model, point, values.bends, (dx, point.dual / slack * model.jacobian(values.bends, dx)))[0]
+        return multiply(model, point, residuals.Qv, Pair(dx, point.dual / slack * model.jacobian(residuals.Qv, dx))).v
 
     target = jnp.full_like(slack, mu)
-    newton = Direction.of(model, point, target, solve_exactly(model, point, right_side(model, point, values, target)))
+    newton = NewtonStep.of(
+        model, point, target, solve_exactly(model, point, right_side(model, point, residuals, target))
+    )
     hessian = jax.vmap(hessian_times)(jnp.eye(len(x), dtype=x.dtype))
-    value = values.cost + system.constant - mu * jnp.log(slack).sum() + sums[0]
+    value = residuals.cost + system.constant - mu * jnp.log(slack).sum() + sums[0]
     status = status.astype(jnp.int32)
-    return masked(Barrier(value, values.dual_residual, hessian, newton.change.v, newton.proximity(mu), status))
+    return masked(Barrier(value, residuals.dual, hessian, newton.change.v, newton.proximity(mu), status))

@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 
 from jaxtyping import ArrayLike, Float
 
-from ._pytree import record
+from ._jax.records import record
 from ._sparse import Sparse, from_scipy
 
 INFINITE = 1e20

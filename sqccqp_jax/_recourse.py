@@ -9,20 +9,21 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from ._backends.build import ROW_BLOCKS, build, calibrate
-from ._derivatives import differentiable, gate, solve_exactly
-from ._driver import name_duals, run_method
-from ._methods.method import Outcome, Request
+from ._driver.derivatives import differentiable, gate
+from ._driver.run import implied_value, name_duals, run_method
+from ._driver.validation import as_arrays, standardise, warn_of_truncation
+from ._fields import scenario_axes
+from ._jax.devices import Devices
+from ._jax.records import record
+from ._kkt.exact import solve_exactly
+from ._kkt.layout import FlatLayout, Pair, Scalar
+from ._kkt.system import Point, System
+from ._methods.method import SOLUTIONS, WITH_POINT, Outcome, Request, first_that_holds, is_among
 from ._methods.path_following.equations import lacks_interior, lacks_minimum
 from ._methods.primal_dual import PrimalDual
-from ._methods.termination import default_tolerance
-from ._newton.devices import Devices
-from ._newton.layout import Layout, Scalar
-from ._newton.system import Point, System
 from ._problem import INFINITE, Problem, Stage
-from ._pytree import record
 from ._solution import StageDuals, Status
 from ._sparse import Sparse
-from ._validate import as_arrays, scenario_axes, standardise, warn_of_truncation
 
 
 @record
@@ -61,7 +62,7 @@ def recourse(problem: Problem, x: Float[ArrayLike, "n1"], mu: ArrayLike) -> Reco
         mu: The weight μ > 0 of the barrier on each inequality and each finite bound of a variable that is not fixed.
 
     Returns:
-        The values, analytic derivatives and minimisers. A scenario that fails touches no other.
+        The residuals, analytic derivatives and minimisers. A scenario that fails touches no other.
 
     Raises:
         ValueError: There is no second stage, or an argument has the wrong shape.
@@ -104,37 +105,39 @@ def recourse_by_scenario(problem: Problem, weights: Array, x: Array, mu: Scalar)
 
 def _subproblem(scenario: Stage, weight: Scalar, x: Float[Array, "n1"], mu: Scalar) -> Recourse:
     """Solves (13) in one scenario, whose cost is multiplied by `weight`."""
-    link = _link(scenario, x)
+    T = _technology(scenario, x)
     blocks = {name: block for name in ROW_BLOCKS if (block := getattr(scenario, name)) is not None}
     unlinked = dataclasses.replace(scenario, **{name: dataclasses.replace(b, T=None) for name, b in blocks.items()})
     (stage,) = build(Problem(unlinked))
 
-    def system_at(link: Array, x: Array) -> System:
-        shift = (link @ x)[None]
+    def system_at(T: Array, x: Array) -> System:
+        shift = (T @ x)[None]
         b = jnp.where(jnp.abs(stage.b) < INFINITE, stage.b - shift, stage.b)
-        system = system_of((dataclasses.replace(stage, b=b, weight=weight[None, None]),))
+        system = system_of((dataclasses.replace(stage, b=b, probability=weight[None, None]),))
         return dataclasses.replace(system, valid=system.valid & jnp.isfinite(shift.sum() + x.sum()) & (mu > 0))
 
-    outcome = _centre(*jax.lax.stop_gradient((system_at(link, x), mu)))
-    found = outcome.status <= Status.INACCURATE
-    link, x, mu = gate((link, x, mu), found)
-    system = gate(system_at(link, x), found)
-    point, _ = differentiable(system, jnp.full_like(system.limits, mu), outcome.point, outcome.value, found)
+    outcome = _centre(*jax.lax.stop_gradient((system_at(T, x), mu)))
+    found = is_among(outcome.status, SOLUTIONS)
+    T, x, mu = gate((T, x, mu), found)
+    system = gate(system_at(T, x), found)
+    point, _ = differentiable(
+        system, jnp.full_like(system.b, mu), outcome.point, outcome.active_set, outcome.value, found
+    )
 
     def dual_response(column: Float[Array, "m"]) -> Float[Array, "m"]:
         # (17): dλ = L N L T dx. As the solution of the Newton equations it needs neither H nor N to be invertible.
         zero = jnp.zeros_like(stage.q)
-        rhs = jnp.zeros_like(point.v), system.join_rows([(-column[None], zero, zero)])
-        return system.split_rows(solve_exactly(system, point, rhs)[1])[0].general[0]
+        rhs = Pair(jnp.zeros_like(point.v), system.join_rows([(-column[None], zero, zero)]))
+        return system.split_rows(solve_exactly(system, point, rhs).rows)[0].general[0]
 
     (dual,) = system.split_rows(point.dual)
-    hessian = jax.vmap(dual_response)(link.T) @ link
+    hessian = jax.vmap(dual_response)(T.T) @ T
     duals = jax.tree.map(lambda leaf: leaf[0], name_duals(stage, dual))
-    value, gradient = _least_value(system, mu, point), dual.general[0] @ link
+    value, gradient = _least_value(system, mu, point), dual.general[0] @ T
     return masked(Recourse(value, gradient, (hessian + hessian.T) / 2, point.v, duals, outcome.status))
 
 
-def _link(scenario: Stage, x: Array) -> Float[Array, "m n1"]:
+def _technology(scenario: Stage, x: Array) -> Float[Array, "m n1"]:
     """T, for all general rows in their order."""
     blocks = [block for name in ROW_BLOCKS if (block := getattr(scenario, name)) is not None]
     parts = [jnp.zeros((len(block.b), len(x)), x.dtype) if block.T is None else as_dense(block.T) for block in blocks]
@@ -146,32 +149,33 @@ def as_dense(matrix: Any) -> Array:
 
 
 def system_of(stages: tuple[Any, ...]) -> System:
-    layout = Layout(stages, Devices())
+    layout = FlatLayout(stages, Devices())
     return System.of(layout, *calibrate(jax.lax.stop_gradient(layout)))
 
 
 def _centre(system: System, mu: Scalar) -> Outcome:
     """Finds the point with s·λ = μ, or that there is none."""
-    # The Hessian inherits the point's error, so this asks for more digits than the status promises.
-    method, promised = PrimalDual(), default_tolerance(system.dtype)
-    asked = jnp.asarray(float(jnp.finfo(system.dtype).eps) ** 0.75, system.dtype)
-    request = Request(asked, jnp.full_like(system.limits, mu), None, method._iteration_limit(system))
+    method, promised = PrimalDual(), system.settings.tol
+    asked = jnp.asarray(system.settings.eps**system.settings.recourse_power, system.dtype)
+    request = Request(asked, jnp.full_like(system.b, mu), None, method._iteration_limit(system))
     outcome = run_method(method, system, request)
 
-    point, values, error = outcome.point, system.evaluate(outcome.point), outcome.errors.max()
-    status = jnp.where(error <= promised**0.5, Status.INACCURATE, jnp.maximum(outcome.status, Status.MAX_ITERATIONS))
-    status = jnp.where(error <= promised, Status.SOLVED, status)
-    feasible, stationary = outcome.errors[:2] <= promised**0.5
-    status = jnp.where(feasible & stationary & lacks_minimum(system, point, values, mu), Status.UNBOUNDED, status)
-    status = jnp.where(feasible & lacks_interior(system, point, values, mu), Status.INFEASIBLE, status)
-    status = jnp.where(outcome.status <= Status.NUMERICAL_ERROR, status, outcome.status)
+    point, residuals, errors = outcome.point, system.residuals(outcome.point), outcome.errors
+    feasible, stationary = errors.primal <= promised**0.5, errors.dual <= promised**0.5
+    verdicts = {
+        Status.INFEASIBLE: feasible & lacks_interior(system, point, residuals, mu),
+        Status.UNBOUNDED: feasible & stationary & lacks_minimum(system, point, residuals, mu),
+        Status.SOLVED: errors.worst <= promised,
+        Status.INACCURATE: errors.worst <= promised**0.5,
+    }
+    status = jnp.where(is_among(outcome.status, WITH_POINT), first_that_holds(verdicts, outcome.status), outcome.status)
     return dataclasses.replace(outcome, status=status.astype(jnp.int32))
 
 
 def _lagrangian(system: System, mu: Scalar, point: Point) -> Scalar:
-    values = system.evaluate(point)
-    by_row = point.dual * values.primal_residual - mu * jnp.log(point.slack)
-    return values.cost + system.constant + system.sum_rows(by_row)
+    residuals = system.residuals(point)
+    by_row = point.dual * residuals.primal - mu * jnp.log(point.slack)
+    return residuals.cost + system.constant + system.sum_rows(by_row)
 
 
 @jax.custom_jvp
@@ -190,7 +194,6 @@ def _least_value_jvp(primals: Any, tangents: Any) -> tuple[Scalar, Scalar]:
 
 def masked(result: Result) -> Result:
     """After a failure, the value is what the status implies and the rest is NaN."""
-    status, found = result.status, result.status <= Status.INACCURATE
-    implied = jnp.where(status == Status.INFEASIBLE, jnp.inf, jnp.where(status == Status.UNBOUNDED, -jnp.inf, jnp.nan))
+    status, found = result.status, is_among(result.status, SOLUTIONS)
     blanked = jax.tree.map(lambda leaf: jnp.where(found, leaf, jnp.nan), dataclasses.replace(result, status=None))
-    return dataclasses.replace(blanked, value=jnp.where(found, result.value, implied), status=status)
+    return dataclasses.replace(blanked, value=jnp.where(found, result.value, implied_value(status)), status=status)

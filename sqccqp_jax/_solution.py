@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ._pytree import record
+from ._jax.records import record
 
 
 class Status(enum.IntEnum):

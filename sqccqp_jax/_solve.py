@@ -7,16 +7,16 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from ._backends.build import build, calibrate, faults_of
-from ._diagnosis import warn_unless_solved
-from ._driver import Parts, guess_from, name_duals, solve_stages, unname_duals
-from ._mesh import call_on
+from ._driver.diagnosis import warn_unless_solved
+from ._driver.mesh import call_on
+from ._driver.options import Options
+from ._driver.run import Parts, guess_from, name_duals, solve_stages, unname_duals
+from ._driver.validation import as_arrays, standardise, warn_of_truncation
+from ._kkt.stage import AbstractStage
 from ._methods.method import Method
 from ._methods.primal_dual import PrimalDual
-from ._newton.stage import Stage
-from ._options import Options
 from ._problem import Problem
 from ._solution import Duals, Solution, StageDuals
-from ._validate import as_arrays, standardise, warn_of_truncation
 
 
 def solve(
@@ -70,7 +70,7 @@ class _Arrays:
 
     calibrate = staticmethod(calibrate)
 
-    def present(self, stages: tuple[Stage, ...], parts: Parts) -> tuple[Array, Array, Duals]:
+    def present(self, stages: tuple[AbstractStage, ...], parts: Parts) -> tuple[Array, Array, Duals]:
         (x, *y), (first, *second) = parts[0], map(name_duals, stages, parts[1])
         first = jax.tree.map(lambda leaf: leaf[0], first)
         if y:
@@ -78,6 +78,6 @@ class _Arrays:
         empty = jnp.zeros((0, 0), x.dtype)
         return x[0], empty, Duals(first, StageDuals(empty, empty, empty, empty, empty))
 
-    def absorb(self, stages: tuple[Stage, ...], x: Array, y: Array, duals: Duals) -> Parts:
+    def absorb(self, stages: tuple[AbstractStage, ...], x: Array, y: Array, duals: Duals) -> Parts:
         first = jax.tree.map(lambda leaf: leaf[None], duals.first)
         return [x[None], y][: len(stages)], list(map(unname_duals, stages, [first, duals.second]))

@@ -7,9 +7,10 @@ import numpy as np
 
 from ._backends.build import build
 from ._backends.dense import dense_cost
+from ._driver.validation import as_arrays, standardise
+from ._fields import axes_of, fields, map_fields, varies
 from ._problem import Problem, Stage
 from ._sparse import Sparse
-from ._validate import as_arrays, axes_of, fields, map_fields, standardise, varies
 
 # Below this many nanoseconds an iteration, the dense back end's shorter compile matters more than its speed.
 _NEGLIGIBLE = 3e6

@@ -9,54 +9,57 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .. import _problem
-from .._newton.devices import Devices
-from .._newton.layout import Layout
-from .._newton.stage import Stage
-from .._newton.system import Units
+from .._fields import fields, varies
+from .._jax.devices import Devices
+from .._jax.workarounds import not_constant
+from .._kkt.layout import FlatLayout
+from .._kkt.stage import AbstractStage
+from .._kkt.system import Units
+from .._scaling.units import estimate_units
 from .._sparse import Pattern, Sparse
-from .._validate import fields, varies
 from .cost_matrix import CostMatrix
 from .dense import DenseStage
-from .dense_matrix import DenseForms, DenseMatrix, diagonal, stack_rows, stored
-from .faults import is_valid, possible_faults
+from .dense_matrix import DenseForms, DenseMatrix, diagonal, stack_rows
+from .faults import coarsest_eps, is_valid, possible_faults
 from .sparse.matrix import Entries, SparseForms, SparseMatrix, diagonal_of
 from .sparse.stage import SparseStage
-from .units import estimate_units
 
 ROW_BLOCKS = ("eq", "ineq", "quad")
 
 
-def build(problem: _problem.Problem) -> tuple[Stage, ...]:
+def build(problem: _problem.Problem) -> tuple[AbstractStage, ...]:
     first = _stage(problem.first, jnp.ones(1, jnp.result_type(problem.first.cost.q)), None)
     if problem.second is None:
         return (first,)
     return first, _stage(problem.second, jnp.asarray(problem.probabilities), first.size)
 
 
-def calibrate(layout: Layout) -> tuple[Units, Bool[Array, ""]]:
+def calibrate(layout: FlatLayout) -> tuple[Units, Bool[Array, ""]]:
     v, general, cost = estimate_units(layout)
     return Units.of(layout, v, general, cost), jnp.isfinite(cost) & is_valid(layout, v)
 
 
 def first_stage_units(problem: _problem.Problem) -> Float[Array, "n1"]:
-    return estimate_units(Layout(build(problem), Devices()))[0][0][0]
+    return estimate_units(FlatLayout(build(problem), Devices()))[0][0][0]
 
 
-def units_of_stand_ins(layout: Layout, stand_ins: list[_problem.Stage]) -> tuple[list[Array], list[Array], Array]:
+def units_of_stand_ins(layout: FlatLayout, stand_ins: list[_problem.Stage]) -> tuple[list[Array], list[Array], Array]:
     """`estimate_units` for small stages of one scenario each, which resemble those of a layout without matrices."""
     first, *second = stand_ins
-    mass = layout.stages[-1].weight.sum()[None]
+    mass = layout.stages[-1].probability.sum()[None]
     problem = _problem.Problem(first, second[0], mass) if second else _problem.Problem(first)
-    return estimate_units(Layout(build(problem), layout.devices))
+    return estimate_units(FlatLayout(build(problem), layout.devices))
 
 
 def faults_of(problem: _problem.Problem) -> Iterator[tuple[str, Any]]:
-    layout = Layout(build(problem), Devices())
+    layout = FlatLayout(build(problem), Devices())
     return possible_faults(problem, layout, jax.jit(estimate_units)(layout)[0])
 
 
-def _stage(stage: _problem.Stage, weights: Float[Array, "K"], first_size: int | None) -> Stage:
+def _stage(stage: _problem.Stage, weights: Float[Array, "K"], first_size: int | None) -> AbstractStage:
     data = {name: value if varies(name, value) else _shared(value) for name, value in fields(stage)}
+    dtype, matrix_eps = data["cost.q"].dtype, coarsest_eps(data)
+    data = jax.tree.map(lambda leaf: leaf.astype(dtype), data)
     sparse = any(isinstance(value, Sparse) for value in data.values())
     q, n = data["cost.q"], data["cost.q"].shape[1]
     sizes = {block: data[f"{block}.b"].shape[1] for block in ROW_BLOCKS if f"{block}.b" in data}
@@ -86,7 +89,7 @@ def _stage(stage: _problem.Stage, weights: Float[Array, "K"], first_size: int | 
         Q = SparseForms(*_symmetric_entries(data["quad.P"])) if sparse else DenseForms(_symmetric(data["quad.P"]))
     linked = any(f"{block}.T" in data for block in blocks)
     return (SparseStage if sparse else DenseStage)(
-        weight=weights[:, None],
+        probability=weights[:, None],
         q=q,
         constant=data["cost.constant"],
         P=P,
@@ -98,6 +101,7 @@ def _stage(stage: _problem.Stage, weights: Float[Array, "K"], first_size: int | 
         upper=data.get("upper"),
         equalities=sizes.get("eq", 0),
         quadratics=sizes.get("quad", 0),
+        matrix_eps=matrix_eps,
     )
 
 
@@ -106,7 +110,7 @@ def _shared(value: Any) -> Any:
 
 
 def _symmetric(matrices: Array) -> Array:
-    return stored((matrices + matrices.mT) / 2)
+    return not_constant((matrices + matrices.mT) / 2)
 
 
 def _entries(matrix: Array | Sparse) -> tuple[Pattern, Float[Array, "#K nnz"]]:

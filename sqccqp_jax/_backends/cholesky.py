@@ -1,9 +1,7 @@
 """Cholesky factors of many small matrices, inverted so that a solve is a matrix-vector product.
 
 A batched triangular solve with one vector costs several times a batched product, and each factor is used many times.
-
-On a CPU, no large batch goes to LAPACK. jaxlib splits such a call over XLA's thread pool and blocks a thread of that
-pool while it waits, so as many independent calls as there are cores deadlock.
+On a CPU no large batch goes to LAPACK, which could deadlock.
 """
 
 import functools
@@ -14,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from .._jax.workarounds import lapack_batch_limit
 from .batches import in_batches
 
 Matrices = Float[Array, "K n n"]
@@ -22,8 +21,6 @@ _LARGE_SIZE = 200
 """Beyond this size LAPACK's blocking wins, although its threads compete with XLA's."""
 _CACHED_ENTRIES = 40_000
 """The entries in a batch that stays in a core's cache."""
-_SERIAL_WORK = 50_000
-"""The sum of n³ over a batch that jaxlib leaves on the calling thread."""
 
 
 def inverse_factor(matrices: Matrices, lower: bool = False) -> Matrices:
@@ -64,7 +61,7 @@ def _as_one_batch(function: Callable[[Matrices], Array]) -> Callable[[Matrices],
 
 
 def _serially(function: Callable[[Matrices], Array], matrices: Matrices) -> Array:
-    return in_batches(function, matrices, len(matrices), max(_SERIAL_WORK // matrices.shape[-1] ** 3, 1))
+    return in_batches(function, matrices, len(matrices), lapack_batch_limit(matrices.shape[-1]))
 
 
 def _cholesky(matrices: Matrices) -> Matrices:

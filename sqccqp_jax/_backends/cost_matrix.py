@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._pytree import record
+from .._jax.records import record
 
 
 @record

@@ -1,7 +1,7 @@
 """The dense back end.
 
-Each scenario eliminates its variables and then its rows. When inequalities far outnumber variables they are first
-*folded* into H, which leaves only the equalities to eliminate last.
+Each scenario eliminates its variables, which leaves the *dual normal equations* in its rows. When inequalities far
+outnumber variables they are first folded into H, which gives the *primal normal equations*.
 """
 
 import math
@@ -11,26 +11,27 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._newton.devices import Devices
-from .._newton.stage import Equations, GeneralRows, Stage, Variables
-from .._pytree import record, static
+from .._jax.devices import Devices
+from .._jax.records import record, static
+from .._kkt.stage import AbstractStage, GeneralRows, StageEquations, Variables
 from .batches import in_batches
 from .cholesky import inverse_factor, is_definite
 from .cost_matrix import CostMatrix
-from .coupling import Coupling
 from .dense_matrix import (
     DenseForms,
     DenseMatrix,
+    as_diagonal,
     diagonal,
     gram_sum,
     matmul,
     matvec,
-    raised,
     rmatvec,
     rmatvec_sum,
     stack_rows,
+    with_raised_pivots,
 )
 from .faults import Convexity, convexity_margin
+from .schur import SchurComplement
 
 _WORKING_ENTRIES = 4_000_000
 """On a CPU, a large factorisation goes in batches whose intermediate arrays are about this size."""
@@ -39,15 +40,19 @@ _FEW_BATCHES = 4
 
 
 @record
-class DenseStage(Stage):
+class DenseStage(AbstractStage):
     P: CostMatrix
     A: DenseMatrix
     Q: DenseForms | None
     T: DenseMatrix | None
+    matrix_eps: float = static()
+    """The precision in which P and Q were given."""
 
-    def factor(self, equations: Equations, coupling: Coupling | None = None) -> "_RowsLast | _Folded":
-        def factor(data: tuple[DenseStage, Equations]) -> _RowsLast | _Folded:
-            return data[0]._factor_at_once(data[1], coupling)
+    def factor(
+        self, equations: StageEquations, schur_complement: SchurComplement | None = None
+    ) -> "_DualNormal | _PrimalNormal":
+        def factor(data: tuple[DenseStage, StageEquations]) -> _DualNormal | _PrimalNormal:
+            return data[0]._factor_at_once(data[1], schur_complement)
 
         limit = max(_WORKING_ENTRIES // max(self.size, self.b.shape[1]) ** 2, 64)
         data = self, equations
@@ -57,45 +62,49 @@ class DenseStage(Stage):
             data, cpu=lambda data: in_batches(factor, data, self.count, limit), default=factor
         )
 
-    def _factor_at_once(self, equations: Equations, coupling: Coupling | None) -> "_RowsLast | _Folded":
+    def _factor_at_once(
+        self, equations: StageEquations, schur_complement: SchurComplement | None
+    ) -> "_DualNormal | _PrimalNormal":
         jacobian = self.A.array
-        if equations.bend is not None:
-            jacobian += jnp.pad(equations.bend.array, ((0, 0), (self.linear_rows, 0), (0, 0)))
-        link = None if self.T is None else self.T.array
-        hessian = self._hessian(equations, coupling)
-        rows_last, folded = _elimination_costs(self, diagonal=hessian.ndim == 2)
-        if folded < rows_last:
-            return _Folded.of(_as_matrix(hessian), jacobian, link, equations, self.equalities)
-        return _RowsLast.of(hessian, jacobian, link, equations.softness, equations.rounding)
+        if equations.Qv is not None:
+            jacobian += jnp.pad(equations.Qv.array, ((0, 0), (self.linear_rows, 0), (0, 0)))
+        T = None if self.T is None else self.T.array
+        hessian = self._hessian(equations, schur_complement)
+        dual, primal = _elimination_costs(self, diagonal=hessian.ndim == 2)
+        if primal < dual:
+            return _PrimalNormal.of(_as_matrix(hessian), jacobian, T, equations, self.equalities)
+        return _DualNormal.of(hessian, jacobian, T, equations.W, equations.pivot_shift)
 
     def convexity(self, unit: Variables) -> Convexity:
         n, added = self.size, self.P.added
         cost = jnp.zeros((0, n, n), added.dtype) if self.P.matrix is None else self.P.matrix.array + _as_matrix(added)
         forms = jnp.zeros((1, 0, n, n), added.dtype) if self.Q is None else self.Q.matrices
         # In one batch, since every batch compiles a loop of its own.
-        convex = _are_convex(jnp.concatenate([cost, jax.lax.collapse(forms, 0, 2)]), unit)
+        convex = _are_convex(jnp.concatenate([cost, jax.lax.collapse(forms, 0, 2)]), unit, self.matrix_eps)
         of_cost, of_rows = jnp.split(convex, [len(cost)])
         if self.P.matrix is None:
-            of_cost = (added + convexity_margin(added, unit) > 0).all(axis=1)
+            of_cost = (added + convexity_margin(added, unit, self.matrix_eps) > 0).all(axis=1)
         return of_cost, of_rows.reshape(forms.shape[:2]).all(axis=1)
 
-    def _hessian(self, equations: Equations, coupling: Coupling | None) -> Float[Array, "K n n"] | Variables:
+    def _hessian(
+        self, equations: StageEquations, schur_complement: SchurComplement | None
+    ) -> Float[Array, "K n n"] | Variables:
         """H with the diagonal of the equations, as a vector if that is all there is."""
-        diagonal = equations.diagonal + self.weight * self.P.added
-        terms = [] if self.P.matrix is None else [self.weight[:, :, None] * self.P.matrix.array]
+        diagonal = equations.diagonal + self.probability * self.P.added
+        terms = [] if self.P.matrix is None else [self.probability[:, :, None] * self.P.matrix.array]
         terms += [] if self.Q is None else [self.Q.combine(equations.quad_duals)]
-        terms += [] if coupling is None else [coupling.todense(self.size)[None]]
+        terms += [] if schur_complement is None else [schur_complement.todense(self.size)[None]]
         return sum(terms, _as_matrix(diagonal)) if terms else diagonal
 
 
-def _elimination_costs(stage: Stage, diagonal: bool) -> tuple[float, float]:
-    """Rough operation counts for eliminating all rows last, and for folding the inequalities first."""
+def _elimination_costs(stage: AbstractStage, diagonal: bool) -> tuple[float, float]:
+    """Rough operation counts for the dual normal equations, and for the primal ones."""
     n, m, kept = stage.size, stage.b.shape[1], stage.equalities
 
-    def rows_last(rows: int, diagonal: bool) -> float:
+    def dual_normal(rows: int, diagonal: bool) -> float:
         return (0 if diagonal else n**3 + n * n * rows) + n * rows**2 + rows**3
 
-    return rows_last(m, diagonal), n * n * (m - kept) + rows_last(kept, diagonal=False) if m > n else math.inf
+    return dual_normal(m, diagonal), n * n * (m - kept) + dual_normal(kept, diagonal=False) if m > n else math.inf
 
 
 def dense_cost(stage: Any) -> float:
@@ -105,16 +114,14 @@ def dense_cost(stage: Any) -> float:
     return (0.2 if stage.count > 1 else 0.05) * operations + 2 * m * (n + m) + 2 * n * n * stage.quadratics
 
 
-def _are_convex(matrices: Float[Array, "count n n"], unit: Float[Array, "1 n"]) -> Bool[Array, "count"]:
+def _are_convex(matrices: Float[Array, "count n n"], unit: Float[Array, "1 n"], eps: float) -> Bool[Array, "count"]:
     if not len(matrices):
         return jnp.ones(0, bool)
-    return is_definite(matrices + _as_matrix(convexity_margin(diagonal(matrices), unit)))
+    return is_definite(matrices + _as_matrix(convexity_margin(diagonal(matrices), unit, eps)))
 
 
 def _as_matrix(hessian: Array) -> Float[Array, "K n n"]:
-    if hessian.ndim == 3:
-        return hessian
-    return jnp.where(jnp.eye(hessian.shape[1], dtype=bool)[None], hessian[:, :, None], 0)
+    return hessian if hessian.ndim == 3 else as_diagonal(hessian)
 
 
 def _weighted_gram(matrix: Float[Array, "#K m n"], weights: Float[Array, "K n"]) -> Float[Array, "K m m"]:
@@ -127,8 +134,8 @@ def _weighted_gram(matrix: Float[Array, "#K m n"], weights: Float[Array, "K n"])
 
 
 @record
-class _RowsLast:
-    """With H⁻¹ = X X' and (diag(softness) + J H⁻¹J')⁻¹ = Y'Y, the coupling T'Y'Y T subtracts nothing."""
+class _DualNormal:
+    """With H⁻¹ = X X' and (diag(W) + J H⁻¹J')⁻¹ = Y'Y, the Schur complement T'Y'Y T subtracts nothing."""
 
     columns: Array
     """X, or H⁻¹ as a vector if H is diagonal."""
@@ -136,90 +143,92 @@ class _RowsLast:
     """J X, or J if H is diagonal."""
     rows: Float[Array, "K m m"]
     """Y."""
-    link: Float[Array, "#K m n1"] | None
+    T: Float[Array, "#K m n1"] | None
     """Y T, or T if that is shared."""
-    shared_link: bool = static()
+    shared_T: bool = static()
 
     @classmethod
-    def of(cls, hessian: Array, jacobian: Array, link: Array | None, softness: Array, rounding: Array) -> "_RowsLast":
+    def of(cls, hessian: Array, jacobian: Array, T: Array | None, W: Array, pivot_shift: Array) -> "_DualNormal":
         if hessian.ndim == 2:
             columns = 1 / hessian
             normal = _weighted_gram(jacobian, columns)
         else:
-            columns = inverse_factor(raised(hessian, rounding))
+            columns = inverse_factor(with_raised_pivots(hessian, pivot_shift))
             jacobian = matmul(jacobian, columns)
             normal = matmul(jacobian, jacobian.mT)
-        rows = inverse_factor(raised(normal + _as_matrix(softness), rounding), lower=True)
-        shared = link is not None and len(link) < len(rows)
-        return cls(columns, jacobian, rows, link if link is None or shared else matmul(rows, link), shared)
+        rows = inverse_factor(with_raised_pivots(normal + _as_matrix(W), pivot_shift), lower=True)
+        shared = T is not None and len(T) < len(rows)
+        return cls(columns, jacobian, rows, T if T is None or shared else matmul(rows, T), shared)
 
-    def coupling(self, devices: Devices) -> Coupling:
-        assert self.link is not None
-        if self.shared_link:
-            return Coupling.whole(devices.sum(self.link[0].T @ gram_sum(self.rows) @ self.link[0]))
-        return Coupling.whole(devices.sum(gram_sum(self.link)))
+    def schur_complement(self, devices: Devices) -> SchurComplement:
+        assert self.T is not None
+        if self.shared_T:
+            return SchurComplement.whole(devices.sum(self.T[0].T @ gram_sum(self.rows) @ self.T[0]))
+        return SchurComplement.whole(devices.sum(gram_sum(self.T)))
 
     def forward(self, a: Variables, c: GeneralRows) -> tuple[tuple[Array, Array], Array | None]:
         a = self.columns * a if self.columns.ndim == 2 else rmatvec(self.columns, a)
         c = matvec(self.rows, matvec(self.jacobian, a) - c)
-        if self.link is None:
+        if self.T is None:
             return (a, c), None
-        return (a, c), rmatvec_sum(self.link, rmatvec(self.rows, c) if self.shared_link else c)
+        return (a, c), rmatvec_sum(self.T, rmatvec(self.rows, c) if self.shared_T else c)
 
     def backward(self, work: tuple[Array, Array], dx: Array | None) -> tuple[Variables, GeneralRows]:
         a, c = work
-        if self.link is not None and dx is not None:
-            push = matvec(self.link, dx)
-            c += matvec(self.rows, push) if self.shared_link else push
+        if self.T is not None and dx is not None:
+            Tdx = matvec(self.T, dx)
+            c += matvec(self.rows, Tdx) if self.shared_T else Tdx
         ddual = rmatvec(self.rows, c)
-        pull = rmatvec(self.jacobian, ddual)
-        return a - self.columns * pull if self.columns.ndim == 2 else matvec(self.columns, a - pull), ddual
+        force = rmatvec(self.jacobian, ddual)
+        return a - self.columns * force if self.columns.ndim == 2 else matvec(self.columns, a - force), ddual
 
 
 @record
-class _Folded:
-    """The inequalities G, with stiffness D, are in H + G'D G, and the equalities are left to `rest`."""
+class _PrimalNormal:
+    """The inequalities G, with D = 1/W, are in H + G'D G, and the equalities are left to `rest`."""
 
-    rest: _RowsLast
+    rest: _DualNormal
     hessian: Float[Array, "K n n"]
     """H before the folding."""
     folded: Float[Array, "#K m_folded n"]
-    softness: GeneralRows
-    link: Float[Array, "#K m n1"] | None
+    W: GeneralRows
+    T: Float[Array, "#K m n1"] | None
 
     @classmethod
-    def of(cls, hessian: Array, jacobian: Array, link: Array | None, equations: Equations, kept: int) -> "_Folded":
-        folded, softness = jacobian[:, kept:], equations.softness
-        total = hessian + _weighted_gram(folded.mT, 1 / softness[:, kept:])
-        rest = _RowsLast.of(total, jacobian[:, :kept], None, softness[:, :kept], equations.rounding)
-        return cls(rest, hessian, folded, softness, link)
+    def of(
+        cls, hessian: Array, jacobian: Array, T: Array | None, equations: StageEquations, kept: int
+    ) -> "_PrimalNormal":
+        folded, W = jacobian[:, kept:], equations.W
+        total = hessian + _weighted_gram(folded.mT, 1 / W[:, kept:])
+        rest = _DualNormal.of(total, jacobian[:, :kept], None, W[:, :kept], equations.pivot_shift)
+        return cls(rest, hessian, folded, W, T)
 
-    def coupling(self, devices: Devices) -> Coupling:
+    def schur_complement(self, devices: Devices) -> SchurComplement:
         # The usual T'D T less a correction cancels as D grows. The energy of the response to dx is the same matrix,
         # as a sum of semidefinite terms.
-        assert self.link is not None
+        assert self.T is not None
         rest, kept = self.rest, self.rest.rows.shape[1]
-        soft, stiffness = self.softness[:, :kept, None], 1 / self.softness[:, kept:, None]
-        a = -rest.columns.mT @ matmul(self.folded.mT, stiffness * self.link[:, kept:])
-        ddual = rest.rows.mT @ (rest.rows @ (rest.jacobian @ a + self.link[:, :kept]))
+        W, inverse_W = self.W[:, :kept, None], 1 / self.W[:, kept:, None]
+        a = -rest.columns.mT @ matmul(self.folded.mT, inverse_W * self.T[:, kept:])
+        ddual = rest.rows.mT @ (rest.rows @ (rest.jacobian @ a + self.T[:, :kept]))
         dv = rest.columns @ (a - rest.jacobian.mT @ ddual)
-        strain = jnp.sqrt(stiffness) * (matmul(self.folded, dv) + self.link[:, kept:])
+        violation = jnp.sqrt(inverse_W) * (matmul(self.folded, dv) + self.T[:, kept:])
         energy = jnp.einsum("kni,knj->ij", dv, self.hessian @ dv)
-        return Coupling.whole(devices.sum(energy + gram_sum(strain) + gram_sum(jnp.sqrt(soft) * ddual)))
+        return SchurComplement.whole(devices.sum(energy + gram_sum(violation) + gram_sum(jnp.sqrt(W) * ddual)))
 
     def forward(self, a: Variables, c: GeneralRows) -> tuple[tuple[Array, Array], Array | None]:
         dv, ddual = self._solve(a, c)
-        return (dv, ddual), None if self.link is None else rmatvec_sum(self.link, ddual)
+        return (dv, ddual), None if self.T is None else rmatvec_sum(self.T, ddual)
 
     def backward(self, work: tuple[Array, Array], dx: Array | None) -> tuple[Variables, GeneralRows]:
-        if self.link is None or dx is None:
+        if self.T is None or dx is None:
             return work
-        dv, ddual = self._solve(jnp.zeros_like(work[0]), -matvec(self.link, dx))
+        dv, ddual = self._solve(jnp.zeros_like(work[0]), -matvec(self.T, dx))
         return work[0] + dv, work[1] + ddual
 
     def _solve(self, a: Variables, c: GeneralRows) -> tuple[Variables, GeneralRows]:
         kept = self.rest.rows.shape[1]
-        softness = self.softness[:, kept:]
-        work, _ = self.rest.forward(a + rmatvec(self.folded, c[:, kept:] / softness), c[:, :kept])
+        W = self.W[:, kept:]
+        work, _ = self.rest.forward(a + rmatvec(self.folded, c[:, kept:] / W), c[:, :kept])
         dv, ddual = self.rest.backward(work, None)
-        return dv, stack_rows([ddual, (matvec(self.folded, dv) - c[:, kept:]) / softness])
+        return dv, stack_rows([ddual, (matvec(self.folded, dv) - c[:, kept:]) / W])

@@ -9,7 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._pytree import record
+from .._jax.records import record
+from .._jax.workarounds import not_constant, sum_after_product
+from .._scaling.units import pool
 
 _FEW_TERMS = 8
 
@@ -63,13 +65,8 @@ def _fused_sum(terms: Iterable[Array]) -> Array:
 
 def rmatvec_sum(matrix: Float[Array, "#K m n"], w: Float[Array, "K m"]) -> Float[Array, "1 n"]:
     if len(matrix) == 1:
-        return _total(w) @ matrix[0]
-    return _total(rmatvec(matrix, w))
-
-
-def _total(rows: Float[Array, "K n"]) -> Float[Array, "1 n"]:
-    # As a sum, XLA would merge this with the product before it, and transpose the matrices to do so.
-    return (jnp.ones(len(rows), rows.dtype) @ rows)[None]
+        return sum_after_product(w, 0) @ matrix[0]
+    return sum_after_product(rmatvec(matrix, w), 0)
 
 
 def diagonal(matrices: Float[Array, "*batch n n"]) -> Float[Array, "*batch n"]:
@@ -78,25 +75,13 @@ def diagonal(matrices: Float[Array, "*batch n n"]) -> Float[Array, "*batch n"]:
     return jax.lax.slice_in_dim(matrices.reshape(*batch, n * n), 0, n * n, n + 1, axis=-1)
 
 
-def stored(matrices: Float[Array, "#K *shape"]) -> Float[Array, "#K *shape"]:
-    """The same values, in a form that XLA cannot reduce to one repeated number if they are shared.
-
-    jaxlib 0.10 reads past such a number when it fuses a product by it with a sum. Adding ±0 in a pattern hides it.
-    """
-    if len(matrices) > 1:
-        return matrices
-    first = jax.lax.broadcasted_iota(jnp.int32, matrices.shape, matrices.ndim - 1) == 0
-    return matrices + jnp.where(first, -0.0, 0.0).astype(matrices.dtype)
+def as_diagonal(entries: Float[Array, "K n"]) -> Float[Array, "K n n"]:
+    return jnp.where(jnp.eye(entries.shape[1], dtype=bool)[None], entries[:, :, None], 0)
 
 
-def pool(values: Float[Array, "#K *shape"]) -> Float[Array, "*shape"]:
-    """The mean magnitude over scenarios, but for its sign, so that shared data needs no kernel."""
-    return values[0] if len(values) == 1 else jnp.abs(values).mean(axis=0)
-
-
-def raised(matrices: Float[Array, "K n n"], rounding: Array) -> Float[Array, "K n n"]:
+def with_raised_pivots(matrices: Float[Array, "K n n"], shift: Array) -> Float[Array, "K n n"]:
     """With each diagonal entry raised by a share of itself."""
-    return jnp.where(jnp.eye(matrices.shape[1], dtype=bool)[None], (1 + rounding) * matrices, matrices)
+    return jnp.where(jnp.eye(matrices.shape[1], dtype=bool)[None], (1 + shift) * matrices, matrices)
 
 
 def gram_sum(matrices: Float[Array, "K m n"]) -> Float[Array, "n n"]:
@@ -120,7 +105,7 @@ class DenseMatrix:
     @classmethod
     def stack(cls, blocks: Sequence[Array]) -> "DenseMatrix":
         filled = [block for block in blocks if block.shape[1]] or blocks[:1]
-        return cls(tuple(stored(stack_rows(list(run))) for _, run in itertools.groupby(filled, len)))
+        return cls(tuple(not_constant(stack_rows(list(run))) for _, run in itertools.groupby(filled, len)))
 
     @property
     def array(self) -> Float[Array, "#K m n"]:

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool
 
-from .._newton.layout import Layout
+from .._fields import fields, varies
+from .._jax.workarounds import sum_after_product
+from .._kkt.layout import FlatLayout
 from .._problem import INFINITE, Problem
-from .._validate import fields, varies
 
 Convexity = tuple[Bool[Array, "#K"], Bool[Array, "#K"]]
 """Whether a stage's cost is convex, and whether all of its quadratic rows are."""
@@ -18,20 +19,20 @@ Convexity = tuple[Bool[Array, "#K"], Bool[Array, "#K"]]
 _MAY_BE_INFINITE = ("ineq.b", "quad.b", "lower", "upper")
 
 
-def is_valid(layout: Layout, units: Sequence[Array]) -> Bool[Array, ""]:
+def is_valid(layout: FlatLayout, units: Sequence[Array]) -> Bool[Array, ""]:
     """The checks that estimating the units does not make, in few kernels. `possible_faults` has the causes."""
     total = jnp.zeros((), layout.dtype)
     stage: Any
     for stage, unit in zip(layout.stages, units, strict=True):
-        # A scenario that only pads a mesh has infinite limits and no weight.
-        unmeetable = (jnp.abs(stage.b[:, : stage.equalities]) >= INFINITE) & (stage.weight > 0)
+        # A scenario that only pads a mesh has infinite right-hand sides and no probability.
+        unmeetable = (jnp.abs(stage.b[:, : stage.equalities]) >= INFINITE) & (stage.probability > 0)
         flaws = [unmeetable, *map(jnp.logical_not, stage.convexity(unit))]
-        total += stage.constant.sum() + jnp.sqrt(stage.weight).sum()
+        total += stage.constant.sum() + jnp.sqrt(stage.probability).sum()
         total += sum(jnp.where(flaw, jnp.nan, 0).astype(layout.dtype).sum() for flaw in flaws)
     return jnp.isfinite(layout.devices.sum(total))
 
 
-def possible_faults(problem: Problem, layout: Layout, units: Sequence[Array]) -> Iterator[tuple[str, Any]]:
+def possible_faults(problem: Problem, layout: FlatLayout, units: Sequence[Array]) -> Iterator[tuple[str, Any]]:
     """What may make concrete data invalid, by field, with a flag for each scenario where the field varies."""
     if problem.probabilities is not None:
         yield probability_fault(problem.probabilities)
@@ -60,18 +61,20 @@ def probability_fault(weights: Any) -> tuple[str, Bool[Array, "K"]]:
     return "probabilities is negative, NaN or infinite", ~((weights >= 0) & (weights < np.inf))
 
 
+def coarsest_eps(data: Any) -> float:
+    return max(float(jnp.finfo(leaf.dtype).eps) for leaf in jax.tree.leaves(data))
+
+
 def _trace(diagonals: Array) -> Array:
-    # As a sum, XLA would merge this with what follows, and write out a matrix for each trace.
-    return diagonals @ jnp.ones((diagonals.shape[1], 1), diagonals.dtype)
+    return sum_after_product(diagonals, 1)
 
 
-def convexity_margin(diagonal: Array, unit: ArrayLike, trace: Callable[[Array], Array] = _trace) -> Array:
-    """What may be added to a matrix's diagonal to excuse rounding in it.
+def convexity_margin(diagonal: Array, unit: ArrayLike, eps: float, trace: Callable[[Array], Array] = _trace) -> Array:
+    """What may be added to a matrix's diagonal to excuse rounding in it, at the precision `eps`.
 
     The margin is a share of each entry, and for entries near zero a far smaller share of the `trace`. That is
     taken both as given and in units, so that neither can hide a negative entry behind a badly scaled one.
     """
-    limits = jnp.finfo(diagonal.dtype)
-    eps, size = float(limits.eps), jnp.abs(diagonal)
+    size = jnp.abs(diagonal)
     floor = jnp.minimum(trace(size), trace(size * unit**2) / unit**2)
-    return eps**0.5 * size + eps**0.75 * floor + float(limits.tiny) ** 0.5
+    return eps**0.5 * size + eps**0.75 * floor + float(jnp.finfo(diagonal.dtype).tiny) ** 0.5

@@ -1,9 +1,9 @@
 """Stages in large spaces with few inequalities: what the control and the operator back ends share.
 
 Such a stage has a `Kernel`, which solves with H on the subspace of its equalities. Its inequalities, and in the first
-stage the scenarios' coupling, are a correction of low rank: for their gradients J it factors only
+stage the scenarios' schur_complement, are a correction of low rank: for their gradients J it factors only
 
-    M = diag(softness) + J H⁻¹J†.
+    M = diag(W) + J H⁻¹J†.
 """
 
 import dataclasses
@@ -15,13 +15,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._newton.devices import Devices
-from .._newton.stage import GeneralRows, Variables
-from .._pytree import record, static
+from .._jax.devices import Devices
+from .._jax.records import record, static
+from .._kkt.stage import GeneralRows, Variables
 from .cholesky import inverse_factor
-from .dense_matrix import matvec, rmatvec, stack_rows
+from .dense_matrix import as_diagonal, matvec, rmatvec, stack_rows, with_raised_pivots
 
-Coupling = Float[Array, "rank n1"]
+SchurVectors = Float[Array, "rank n1"]
 """Vectors V such that the scenarios add V†V to the first stage's H."""
 
 
@@ -44,18 +44,18 @@ class Kernel(Protocol):
 class EnteredKernel(Kernel, Protocol):
     """A kernel with entries."""
 
-    def entry_force(self, reduced: Any) -> Float[Array, "K r entries"]:
+    def entry_gradient(self, reduced: Any) -> Float[Array, "K r entries"]:
         """−dν in the entries, without a shift. For a column it is also the derivative of ⟨a, dv⟩ in the shift."""
 
-    def entry_stiffness(self) -> Float[Array, "K entries entries"]:
+    def entry_hessian(self) -> Float[Array, "K entries entries"]:
         """The derivative of the entries' dν in the shift."""
 
 
 @record
-class LowRankLink:
+class LowRankTechnology:
     """T, as a few functionals of x that all scenarios share, mixed differently in each, plus rows of their own.
 
-    The coupling then has the rank of the shared functionals, plus K for each of the `own_rows`.
+    The Schur complement then has the rank of the shared functionals, plus K for each of the `own_rows`.
     """
 
     shared: Any
@@ -68,7 +68,7 @@ class LowRankLink:
     """The inequalities that `own` adds to."""
     equalities: int = static()
 
-    def __abs__(self) -> "LowRankLink":
+    def __abs__(self) -> "LowRankTechnology":
         parts = {name: getattr(self, name) for name in ("shared", "to_entries", "to_inequalities", "own")}
         return dataclasses.replace(self, **{name: abs(part) for name, part in parts.items() if part is not None})
 
@@ -77,7 +77,7 @@ class LowRankLink:
         return stack_rows([jnp.pad(entries, ((0, 0), (0, self.equalities - self.entries))), inequalities])
 
     def adjoint_sum(self, w: GeneralRows) -> Float[Array, "1 n1"]:
-        return self.pull(w[:, : self.entries], w[:, self.equalities :])
+        return self.adjoint_of_parts(w[:, : self.entries], w[:, self.equalities :])
 
     @property
     def entries(self) -> int:
@@ -91,7 +91,9 @@ class LowRankLink:
             inequalities += self.own.apply(x) @ np.eye(inequalities.shape[1], dtype=x.dtype)[list(self.own_rows)]
         return matvec(self.to_entries, features), inequalities
 
-    def pull(self, entries: Float[Array, "K entries"], inequalities: Float[Array, "K m"]) -> Float[Array, "1 n1"]:
+    def adjoint_of_parts(
+        self, entries: Float[Array, "K entries"], inequalities: Float[Array, "K m"]
+    ) -> Float[Array, "1 n1"]:
         """Σ T†w, given w in the entries and in the inequalities."""
         features = rmatvec(self.to_entries, entries) + rmatvec(self.to_inequalities, inequalities)
         total = self.shared.adjoint(features.sum(axis=0, keepdims=True))
@@ -104,10 +106,10 @@ class LowRankFactor:
 
     kernel: Any
     columns: Any
-    """The inequalities' gradients and then the coupling's vectors, reduced by the kernel."""
+    """The inequalities' gradients and then the Schur complement's vectors, reduced by the kernel."""
     root: Float[Array, "K rank rank"]
     """R⁻¹, where R R' = M."""
-    link: LowRankLink | None
+    T: LowRankTechnology | None
     equalities: int = static()
     inequalities: int = static()
 
@@ -116,43 +118,42 @@ class LowRankFactor:
         cls,
         kernel: Kernel,
         gradients: Float[Array, "#K m n"],
-        softness: Float[Array, "K rows"],
-        rounding: Float[Array, ""],
-        link: LowRankLink | None,
-        coupling: Coupling | None,
+        W: Float[Array, "K rows"],
+        pivot_shift: Float[Array, ""],
+        T: LowRankTechnology | None,
+        schur_complement: SchurVectors | None,
     ) -> "LowRankFactor":
-        """`softness` covers the equalities, for which it is ignored, and then the inequalities."""
+        """`W` covers the equalities, for which it is ignored, and then the inequalities."""
         inequalities = gradients.shape[1]
-        equalities = softness.shape[1] - inequalities
-        softness = softness[:, equalities:]
-        if coupling is not None:
-            # V†V is what rows V of softness 1 would add to H.
-            gradients = stack_rows([gradients, coupling[None]])
-            softness = jnp.pad(softness, ((0, 0), (0, len(coupling))), constant_values=1)
+        equalities = W.shape[1] - inequalities
+        W = W[:, equalities:]
+        if schur_complement is not None:
+            # V†V is what rows V of W 1 would add to H.
+            gradients = stack_rows([gradients, schur_complement[None]])
+            W = jnp.pad(W, ((0, 0), (0, len(schur_complement))), constant_values=1)
         columns = kernel.reduce(gradients, None)
         normal = kernel.products(columns, columns)
-        diagonal = jnp.eye(normal.shape[1], dtype=bool)[None]
-        normal = jnp.where(diagonal, (1 + rounding) * (normal + softness[:, None]), normal)
-        root = _inverse_factor_ending_in(() if link is None else link.own_rows, normal)
-        return cls(kernel, columns, root, link, equalities, inequalities)
+        normal = with_raised_pivots(normal + as_diagonal(W), pivot_shift)
+        root = _inverse_factor_ending_in(() if T is None else T.own_rows, normal)
+        return cls(kernel, columns, root, T, equalities, inequalities)
 
-    def coupling(self, devices: Devices) -> Coupling:
-        link = self.link
-        assert link is not None
-        mixing = link.to_inequalities
-        if link.entries:
-            mixing = mixing + self.kernel.entry_force(self.columns) @ link.to_entries
+    def schur_complement(self, devices: Devices) -> SchurVectors:
+        T = self.T
+        assert T is not None
+        mixing = T.to_inequalities
+        if T.entries:
+            mixing = mixing + self.kernel.entry_gradient(self.columns) @ T.to_entries
         mixing = self.root @ mixing
 
         # Only the last rows of R⁻¹T involve the scenario's own functionals. The others sum to one small matrix.
-        common, own = jnp.split(mixing, [self.inequalities - len(link.own_rows)], axis=1)
+        common, own = jnp.split(mixing, [self.inequalities - len(T.own_rows)], axis=1)
         curvature = jnp.einsum("kmf,kmg->fg", common, common)
-        if link.entries:
-            curvature += link.to_entries[0].T @ self.kernel.entry_stiffness().sum(axis=0) @ link.to_entries[0]
-        vectors = _semidefinite_root(devices.sum(curvature)) @ link.shared.array[0]
-        if link.own is None:
+        if T.entries:
+            curvature += T.to_entries[0].T @ self.kernel.entry_hessian().sum(axis=0) @ T.to_entries[0]
+        vectors = _semidefinite_root(devices.sum(curvature)) @ T.shared.array[0]
+        if T.own is None:
             return vectors
-        own = own @ link.shared.array + self.root[:, common.shape[1] :, np.array(link.own_rows)] @ link.own.array
+        own = own @ T.shared.array + self.root[:, common.shape[1] :, np.array(T.own_rows)] @ T.own.array
         if devices.axes:
             own = jax.lax.all_gather(own, devices.axes, tiled=True)
         return jnp.concatenate([vectors, jax.lax.collapse(own, 0, 2)])
@@ -161,20 +162,22 @@ class LowRankFactor:
         reduced = self.kernel.reduce(a[:, None], c[:, None, : self.equalities])
         asked = jnp.pad(c[:, self.equalities :], ((0, 0), (0, self.root.shape[1] - self.inequalities)))
         ddual = self._solve_rows(self.kernel.products(self.columns, reduced)[:, :, 0] - asked)
-        if self.link is None:
+        if self.T is None:
             return (reduced, ddual), None
         entries = ddual[:, :0]
-        if self.link.entries:
-            entries = rmatvec(self.kernel.entry_force(self.columns), ddual) - self.kernel.entry_force(reduced)[:, 0]
-        return (reduced, ddual), self.link.pull(entries, ddual)
+        if self.T.entries:
+            entries = (
+                rmatvec(self.kernel.entry_gradient(self.columns), ddual) - self.kernel.entry_gradient(reduced)[:, 0]
+            )
+        return (reduced, ddual), self.T.adjoint_of_parts(entries, ddual)
 
     def backward(self, work: tuple[Any, Array], dx: Array | None) -> tuple[Variables, GeneralRows]:
         (reduced, ddual), shift = work, None
-        if self.link is not None and dx is not None:
-            entries, strain = self.link.parts(dx)
-            if self.link.entries:
-                shift, strain = entries, strain + matvec(self.kernel.entry_force(self.columns), entries)
-            ddual = ddual + self._solve_rows(strain)
+        if self.T is not None and dx is not None:
+            entries, Tdx = self.T.parts(dx)
+            if self.T.entries:
+                shift, Tdx = entries, Tdx + matvec(self.kernel.entry_gradient(self.columns), entries)
+            ddual = ddual + self._solve_rows(Tdx)
         dv, of_equalities = self.kernel.expand(reduced, self.columns, ddual, shift)
         return dv, stack_rows([of_equalities, ddual[:, : self.inequalities]])
 

@@ -3,28 +3,34 @@
 import abc
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Int
 
-from .._newton.layout import RowVector, Scalar
-from .._newton.system import Point, System
-from .._pytree import record, static
-from .._solution import HISTORY_COLUMNS, History
+from .._jax.records import record, static
+from .._kkt.layout import RowVector, Scalar
+from .._kkt.system import Point, System
+from .._solution import HISTORY_COLUMNS, History, Status
+from .active_set import ActiveSet
 from .termination import Errors
 
 RUNNING = -1
 """The status of a solve that has not ended."""
-PATIENCE = 6
-"""The iterations without progress after which a loop gives up."""
+SOLUTIONS = (Status.SOLVED, Status.INACCURATE)
+"""The statuses that have derivatives."""
+WITH_POINT = (*SOLUTIONS, Status.MAX_ITERATIONS, Status.NUMERICAL_ERROR)
+WITH_CERTIFICATE = (Status.INFEASIBLE, Status.UNBOUNDED)
 
 
-def first_that_holds(verdicts: dict[Any, Bool[Array, ""]]) -> Int[Array, ""]:
-    """The first status whose condition is true, or `RUNNING`."""
-    status = jnp.asarray(RUNNING)
+def is_among(status: Array, statuses: tuple[Status, ...]) -> Array:
+    return functools.reduce(jnp.logical_or, (status == member for member in statuses))
+
+
+def first_that_holds(verdicts: dict[Status, Bool[Array, ""]], otherwise: ArrayLike = RUNNING) -> Int[Array, ""]:
+    """The first status whose condition is true."""
+    status = jnp.asarray(otherwise)
     for verdict, holds in reversed(verdicts.items()):
         status = jnp.where(holds, int(verdict), status)
     return status
@@ -35,7 +41,7 @@ class Request:
     """What is asked of a method."""
 
     tol: Scalar
-    floor: RowVector | None
+    target: RowVector | None
     """The product s·λ to end at in each row, if it is not zero."""
     start: Point | None
     """A guess at the solution. Its slacks mean nothing, and it may hold NaN."""
@@ -51,15 +57,12 @@ class Log:
     history: History
     iterations: Int[Array, ""]
 
-    @classmethod
-    def empty(cls, system: System, request: Request) -> "Log":
-        table = jnp.full((request.max_iter + 1, len(HISTORY_COLUMNS)), jnp.nan, system.dtype)
-        return cls(History(table), jnp.asarray(-1))
-
     def add(self, system: System, request: Request, objective: Scalar, errors: Errors, **others: ArrayLike) -> "Log":
         """Adds the next entry. `others` are further columns of `History`."""
         index = self.iterations + 1
-        entry = dict(zip(HISTORY_COLUMNS, (objective, *errors[:3]), strict=False)) | others
+        entry = dict(
+            objective=objective, primal_residual=errors.primal, dual_residual=errors.dual, gap=errors.gap, **others
+        )
         row = jnp.stack([jnp.asarray(entry.get(name, jnp.nan), system.dtype) for name in HISTORY_COLUMNS])
         if request.report is not None:
             printer = functools.partial(_print_row, request.report, tuple(entry))
@@ -81,23 +84,24 @@ def _print_row(
 @record
 class Outcome:
     point: Point
-    """The best iterate, or for `INFEASIBLE` and `UNBOUNDED` the iterate that is a certificate."""
+    """The best iterate, or for `INFEASIBLE` and `UNBOUNDED` the certificate."""
     value: Scalar
-    """The point's objective. For a certificate, its margin of infeasibility or its descent."""
+    """The point's objective, or the certificate's value."""
     errors: Errors
+    active_set: ActiveSet
     status: Int[Array, ""]
     log: Log
 
     @classmethod
-    def blank(cls, system: System, log: Log) -> "Outcome":
+    def blank(cls, system: System, request: Request) -> "Outcome":
         """That of a solve which has not begun."""
-        point = Point(*map(jnp.zeros_like, (system.linear_cost, system.limits, system.limits)))
-        unknown = jnp.full(4, jnp.nan, system.dtype)
-        return cls(point, unknown[0], unknown, jnp.asarray(RUNNING), log)
+        point, nan = Point(*map(jnp.zeros_like, (system.q, system.b, system.b))), jnp.full((), jnp.nan, system.dtype)
+        log = Log(History(jnp.full((request.max_iter + 1, len(HISTORY_COLUMNS)), nan)), jnp.asarray(-1))
+        return cls(point, nan, Errors(nan, nan, nan, nan), ActiveSet.unknown(system), jnp.asarray(RUNNING), log)
 
     def is_near(self, tol: Scalar) -> Bool[Array, ""]:
         """Whether the point is good enough for `INACCURATE`."""
-        return (self.errors <= jnp.sqrt(tol)).all()
+        return self.errors.worst <= jnp.sqrt(tol)
 
 
 class Method(abc.ABC):

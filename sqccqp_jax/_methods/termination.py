@@ -1,94 +1,103 @@
-"""When a point is a solution or a certificate. Everything is measured on the data as the user gave it."""
-
-from typing import Any
+"""How far a point is from a solution. Everything is measured on the data as the user gave it."""
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
 
-from .._flow import branch
-from .._newton.layout import RowVector, Scalar, Vector
-from .._newton.sizes import Sizes
-from .._newton.system import Evaluation, Point, System
-
-Errors = Float[Array, "4"]
-"""The relative primal residual, dual residual, gap and complementarity. A solution has all at most `tol`."""
-
-_ROUNDINGS = 16  # A sum is trusted to this many roundings of its terms.
+from .._jax.records import record
+from .._jax.workarounds import cond
+from .._kkt.layout import Pair, RowVector, Scalar
+from .._kkt.scales import Scales
+from .._kkt.system import Residuals
 
 
-def default_tolerance(dtype: Any) -> float:
-    return 1e-8 if jnp.finfo(dtype).bits >= 64 else 1e-5
+@record
+class Errors:
+    """Relative errors. A point is a solution when all are at most `tol`."""
+
+    primal: Scalar
+    dual: Scalar
+    gap: Scalar
+    complementarity: Scalar
+    """Squared, since at a kink it is only the root of the gap. It is at most 1, and is 1 until the others are small."""
+
+    @property
+    def reported(self) -> Scalar:
+        """The worst of the three that users see."""
+        return jnp.maximum(jnp.maximum(self.primal, self.dual), self.gap)
+
+    @property
+    def worst(self) -> Scalar:
+        return jnp.maximum(self.reported, self.complementarity)
 
 
-def _eps(system: System) -> float:
-    return float(jnp.finfo(system.dtype).eps)
+def residual_scales(scales: Scales, residuals: Residuals, tol: Scalar) -> Pair:
+    """What r_dual and r_primal are divided by.
 
-
-def rounding(system: System) -> float:
-    return _ROUNDINGS * _eps(system)
-
-
-def yardsticks(system: System, values: Evaluation, sizes: Sizes, tol: Scalar) -> tuple[Vector, RowVector]:
-    """What the dual and the primal residuals are divided by.
-
-    It is the smaller of the size of a residual's own terms, which makes the test independent of units, and
-    1 + |right-hand side|, which keeps large terms that cancel from hiding a violation. To that is added the rounding
-    error of the terms, over `tol`.
+    It is the smaller of two scales. That of the residual's own terms makes the test independent of units. The other is
+    1 + |right-hand side|, so neither large terms that cancel nor a wrong unit can hide a violation. To that is added
+    the rounding error of the terms, over `tol`.
     """
-    tangent = jnp.minimum(jnp.abs(system.limits), jnp.abs(system.limits + values.curvature / 2))
-    excused, terms = rounding(system) / tol, sizes.terms
-    one = system.valid.astype(system.dtype)  # XLA would hold a literal 1 as a vector of ones.
-    return (
-        jnp.minimum(sizes.stationarity, system.units.share + system.magnitude(values.gradient))
-        + excused * terms.stationarity,
-        jnp.minimum(terms.rows + 1e-2 * terms.length * system.units.rows, one + tangent) + excused * terms.rows,
+    system, terms = scales.system, scales.magnitudes.terms
+    # Far from the origin a quadratic row's b is of the order of |v|², and its tangent plane's only of |v|.
+    tangent = system.b + system.row_curvature(residuals.Qv, scales.point.v) / 2
+    rhs = Pair(system.magnitude(residuals.gradient), jnp.minimum(jnp.abs(system.b), jnp.abs(tangent)))
+    rounding = system.settings.rounding / tol
+    return Pair(
+        jnp.minimum(scales.equations.v, system.units.share.v + rhs.v) + rounding * terms.v,
+        jnp.minimum(scales.rows_with_floor(system.settings.scale_floor), 1 + rhs.rows) + rounding * terms.rows,
     )
 
 
-def complementarity(system: System, point: Point, floor: RowVector | None) -> RowVector:
-    """s·λ less its goal, and 0 in rows without a slack."""
-    product = point.slack * point.dual
-    return jnp.where(system.barrier, product if floor is None else product - floor, 0)
+def slack_scale(scales: Scales) -> RowVector:
+    """What a slack is small beside. It is at most 1, since the terms of a row grow as the origin moves away."""
+    return jnp.minimum(scales.rows_with_floor(1), 1)
 
 
-def measure(
-    system: System, point: Point, values: Evaluation, sizes: Sizes, floor: RowVector | None, tol: Scalar
-) -> Errors:
-    of_stationarity, of_rows = yardsticks(system, values, sizes, tol)
-    # Users get v and λ, so the test takes the slacks that v really has, not those of the iterate.
-    violation = jnp.where(system.barrier, jnp.maximum(values.excess, 0), jnp.abs(values.excess))
-    excess = jnp.abs(complementarity(system, point, floor))
-    goal = None if floor is None else jnp.where(system.barrier, floor, 0)
-    # The primal objective less the dual one, with no cancellation between its parts.
-    products = point.dual * values.excess + (0 if goal is None else goal)
-    gap = system.sum_rows(jnp.abs(products)) + jnp.abs(system.inner(point.v, values.dual_residual))
-    terms = system.sum(system.magnitude(point.v) * sizes.terms.stationarity)
-    scale = jnp.minimum(jnp.abs(values.cost), jnp.abs(values.cost + system.constant))
-    scale += jnp.minimum(1, sizes.terms.cost)
-    scale += 0 if goal is None else system.sum_rows(goal)
-    # The objective's own rounding is excused. That of other terms is capped, or a runaway variable would hide a gap.
-    own_terms = system.sum(system.magnitude(point.v) * system.magnitude(system.linear_cost))
-    gap /= scale + jnp.minimum(_eps(system) / tol * terms, 10 * scale) + _eps(system) / tol * own_terms
-    if floor is not None:
+def measure(scales: Scales, residuals: Residuals, divisors: Pair, target: RowVector | None, tol: Scalar) -> Errors:
+    """The errors at the point of the `scales`, given its `residual_scales`."""
+    system, point = scales.system, scales.point
+    # Users get v and λ, so the test takes the slacks that v really has, unless smoothing makes them part of the answer.
+    violation = jnp.where(system.inequality, residuals.constraints, jnp.abs(residuals.constraints))
+    violation = violation if target is None else jnp.abs(residuals.primal)
+    primal = system.max(jnp.where(system.present, violation / divisors.rows, 0))
+    dual = system.max(jnp.where(residuals.dual == 0, 0, system.magnitude(residuals.dual) / divisors.v))
+    errors = Errors(primal, dual, _relative_gap(scales, residuals, target, tol), jnp.zeros_like(primal))
+    if target is not None:
+        return errors
+
+    def complementarity() -> Scalar:
+        """The gap is one sum, in which a rare scenario or a cheap variable is lost. So this looks at each variable.
+
+        It is the part of r_dual that the multipliers of rows with clear slack account for.
+        """
+        clear = system.inequality & (point.slack > jnp.sqrt(tol) * slack_scale(scales))
+        force = system.magnitude(system.adjoint(residuals.Qv, jnp.where(clear, point.dual, 0)))
+        return jnp.minimum(system.max(force / divisors.v), 1) ** 2
+
+    near = errors.reported <= jnp.sqrt(tol)
+    return Errors(primal, dual, errors.gap, cond(near, complementarity, lambda: jnp.ones_like(primal)))
+
+
+def _relative_gap(scales: Scales, residuals: Residuals, target: RowVector | None, tol: Scalar) -> Scalar:
+    """The primal objective less the dual one, with no cancellation between its parts, over the objective."""
+    system, point, settings = scales.system, scales.point, scales.system.settings
+    products = point.dual * residuals.constraints
+    scale = jnp.minimum(jnp.abs(residuals.cost), jnp.abs(residuals.cost + system.constant))
+    scale += jnp.minimum(1, scales.magnitudes.cost)
+    if target is not None:
+        target = jnp.where(system.inequality, target, 0)
+        products, scale = products + target, scale + system.sum_rows(target)
+    gap = system.sum_rows(jnp.abs(products)) + jnp.abs(system.inner(point.v, residuals.dual))
+
+    # The rounding of the objective is excused in full, and that of the Lagrangian's other terms up to a limit.
+    objective_rounding = settings.eps * system.sum(system.magnitude(point.v) * system.magnitude(system.q))
+    gap /= scale + objective_rounding / tol + jnp.minimum(gap_rounding(scales) / tol, settings.gap_excuse * scale)
+    if target is not None:
         # A smoothed point is defined row by row, however little a row adds to the objective.
-        off_path = system.max(jnp.where(floor > 0, excess / floor, 0))
-        gap = jnp.maximum(gap, off_path / (1 + _ROUNDINGS * _eps(system) / tol))
-    primal = system.max(
-        jnp.where(system.active, (violation if floor is None else jnp.abs(values.primal_residual)) / of_rows, 0)
-    )
-    dual = system.max(jnp.where(values.dual_residual == 0, 0, system.magnitude(values.dual_residual) / of_stationarity))
-    # On a CPU the maximum of NaNs can come out as −∞. The gap is a sum, and keeps any NaN.
-    errors = jnp.stack([primal, dual, gap])
-    errors = jnp.where(errors >= 0, errors, jnp.inf)
-    if floor is not None:
-        return jnp.append(errors, 0)
+        off_path = system.max(jnp.where(target > 0, jnp.abs(system.complementarity(point, target)) / target, 0))
+        gap = jnp.maximum(gap, off_path / (1 + settings.rounding / tol))
+    return jnp.where(jnp.isnan(gap), jnp.inf, gap)
 
-    def stray_forces() -> Scalar:
-        """The gap is one sum, in which a rare scenario or a cheap variable is lost. This looks at each variable."""
-        loose = system.barrier & (
-            point.slack > jnp.sqrt(tol) * jnp.minimum(sizes.terms.rows + sizes.terms.length * system.units.rows, 1)
-        )
-        force = system.adjoint(values.bends, jnp.where(loose, point.dual, 0))
-        return jnp.fmin(system.max(system.magnitude(force) / of_stationarity), 1) ** 2
 
-    return jnp.append(errors, branch(errors.max() <= jnp.sqrt(tol), stray_forces, lambda: jnp.ones_like(gap)))
+def gap_rounding(scales: Scales) -> Scalar:
+    system = scales.system
+    return system.settings.eps * system.sum(system.magnitude(scales.point.v) * scales.magnitudes.terms.v)

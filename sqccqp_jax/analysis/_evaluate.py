@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._backends.build import ROW_BLOCKS, first_stage_units
-from .._methods.termination import default_tolerance
+from .._jax.records import record
 from .._problem import Cost, Problem, Quadratic, Stage
-from .._pytree import record
+from .._settings import settings_for
 from .._solution import Status
 from .._solve import solve
 from ._matrices import form, times
@@ -71,7 +71,7 @@ def _with_x_fixed(block: Any, x: Float[Array, "n1"], unit: Float[Array, "n1"]) -
     if block is None or block.T is None:
         return block
     # A solved x may miss a row by its tolerance. If that were all of b, it would be judged against its own size.
-    left, tolerance = block.b - times(block.T, x), default_tolerance(x.dtype)
+    left, tolerance = block.b - times(block.T, x), settings_for(x.dtype).tol
     terms = times(jax.tree.map(jnp.abs, block.T), jnp.abs(x) + jnp.minimum(unit / 100, 1))
     slip = jnp.where(jnp.abs(left) <= 10 * tolerance * terms, left, 0)
     return replace(block, b=left - jax.lax.stop_gradient(slip), T=None)

@@ -10,10 +10,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._fields import map_fields, varies
 from .._problem import INFINITE, Problem, Stage
 from .._solution import Solution, Status
 from .._solve import solve
-from .._validate import map_fields, varies
 from ._evaluate import evaluate
 from ._scenarios import each_scenario, expectation, optimal_value, two_stages
 
@@ -50,7 +50,7 @@ def vss(problem: Problem, solution: Solution | None = None, **options: Any) -> F
 def _mean(second: Stage, weights: Float[Array, "K"]) -> Stage:
     def average(leaf: Array) -> Array:
         # A bound that is infinite in any scenario with weight has an infinite mean.
-        weight = jnp.expand_dims(weights, range(1, leaf.ndim))
+        weight = jnp.expand_dims(weights, range(1, leaf.ndim)).astype(leaf.dtype)
         infinite = jnp.abs(leaf) >= INFINITE
         beyond = jnp.where(infinite & (weight > 0), jnp.copysign(jnp.inf, leaf), 0)
         return jnp.sum(weight * jnp.where(infinite, 0, leaf) + jax.lax.stop_gradient(beyond), axis=0)

@@ -13,9 +13,9 @@ from .._sparse import Sparse
 def times(matrix: Any, v: Float[Array, "n"]) -> Float[Array, "..."]:
     """Contracts the last axis of one scenario's matrix, or stack of matrices, with `v`."""
     if not isinstance(matrix, Sparse):
-        return jnp.matmul(matrix, v, precision="highest")
+        return jnp.matmul(matrix.astype(v.dtype), v, precision="highest")
     *outer, inner = matrix.indices
-    return jnp.zeros(matrix.shape[:-1], v.dtype).at[*outer].add(matrix.values * v[inner])
+    return jnp.zeros(matrix.shape[:-1], v.dtype).at[*outer].add(matrix.values.astype(v.dtype) * v[inner])
 
 
 def form(P: Any, v: Float[Array, "n"]) -> Float[Array, "..."]:
@@ -23,7 +23,7 @@ def form(P: Any, v: Float[Array, "n"]) -> Float[Array, "..."]:
     if not isinstance(P, Sparse):
         return times(times(P, v), v) / 2
     *layer, i, j = P.indices
-    terms = P.values * v[i] * v[j] / 2
+    terms = P.values.astype(v.dtype) * v[i] * v[j] / 2
     return jnp.zeros(P.shape[0], v.dtype).at[*layer].add(terms) if layer else terms.sum()
 
 

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from .._fields import fields
 from .._problem import Cost, Linear, Problem, Quadratic, Stage
 from .._sparse import Sparse
-from .._validate import fields
 from ._matrices import as_layer, join, paste
 from ._scenarios import two_stages
 
@@ -36,6 +36,7 @@ def with_cvar(problem: Problem, level: Float[ArrayLike, ""], weight: Float[Array
         raise ValueError(f"weight must be between 0 and 1; got {weight}")
     first, second, probabilities = two_stages(problem)
     level, weight = (jnp.asarray(value, probabilities.dtype) for value in (level, weight))
+    second = jax.tree.map(lambda leaf: leaf.astype(probabilities.dtype), second)
     n1 = jnp.shape(first.cost.q)[-1]
 
     first = _with_variable(first, weight * probabilities.sum(), -jnp.inf, n1)

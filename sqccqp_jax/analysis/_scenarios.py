@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._driver.validation import standardise, warn_of_truncation
+from .._fields import scenario_axes
 from .._problem import Problem, Stage
 from .._solution import Solution, Status
-from .._validate import scenario_axes, standardise, warn_of_truncation
 
 T = TypeVar("T")
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .._backends.dense_matrix import DenseMatrix, matmul, stack_rows
-from .._backends.low_rank import LowRankLink
+from .._backends.low_rank import LowRankTechnology
 from ._operators import Grid, IntegralForms, PathRows, Weights
 from ._problem import Integral, Stage
 from ._riccati import RiccatiStage
@@ -50,13 +50,13 @@ def _stage(stage: Any, steps: int, weight: Array, constant: Array, first: Riccat
     rows = DenseMatrix.stack([linear(integral)[:, None] for integral in integrals] or [q[:1, None][:, :0]])
     rates = [jnp.abs(matrices).mean(axis=(0, 1)) for matrices in (stage.A, stage.B)]
     return RiccatiStage(
-        weight=weight[:, None],
+        probability=weight[:, None],
         q=q,
         constant=constant,
         P=quadratic(stage.cost),
         A=PathRows(transition, step[0] * (accumulation @ stage.B), rows, grid),
         Q=IntegralForms(tuple(map(quadratic, integrals))) if integrals else None,
-        T=None if first is None else _link(stage, grid, first),
+        T=None if first is None else _technology(stage, grid, first),
         b=stack_rows([-jax.lax.collapse(forcing, 1, 3), *(constraint.bound for constraint in stage.constraints)]),
         lower=_bound(grid, stage.state_lower, stage.control_lower, -jnp.inf),
         upper=_bound(grid, stage.state_upper, stage.control_upper, jnp.inf),
@@ -100,7 +100,7 @@ def _exponentials(generators: Float[Array, "#K #steps n n"]) -> tuple[Array, Arr
     return (identity + change).reshape(generators.shape), mean.reshape(generators.shape)
 
 
-def _link(stage: Stage, grid: Grid, first: RiccatiStage) -> LowRankLink | None:
+def _technology(stage: Stage, grid: Grid, first: RiccatiStage) -> LowRankTechnology | None:
     """T, with as few functionals of the first stage's path as the shapes of the coefficients allow.
 
     A coefficient that differs by scenario but not in time only mixes ∫x dt, ∫u dt or the last state. One that differs
@@ -138,7 +138,7 @@ def _link(stage: Stage, grid: Grid, first: RiccatiStage) -> LowRankLink | None:
 
     shared = jnp.concatenate([first.q[:0], *features.values()])
     blocks = [jnp.zeros((1, 0, m), step.dtype), *(shares.mT for shares in mixing.values())]
-    return LowRankLink(
+    return LowRankTechnology(
         shared=DenseMatrix((shared[None],)),
         to_entries=jnp.eye(grid.states if stage.continues else 0, len(shared), dtype=step.dtype)[None],
         to_inequalities=stack_rows(blocks).mT,

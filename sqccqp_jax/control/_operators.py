@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._backends.dense_matrix import DenseMatrix, stack_rows
-from .._newton.stage import GeneralRows, Variables
-from .._pytree import record, static
+from .._jax.records import record, static
+from .._kkt.stage import GeneralRows, Variables
 
 States = Float[Array, "#K steps+1 n"]
 Controls = Float[Array, "#K steps m"]

@@ -5,7 +5,7 @@ from typing import TypeAlias
 
 from jaxtyping import Array, ArrayLike, Float
 
-from .._pytree import record, static
+from .._jax.records import record, static
 
 Coefficient: TypeAlias = ArrayLike | Callable[[Float[Array, ""]], ArrayLike]
 """An array, or a JAX function from a time to one. In the second stage it may lead with a scenario axis."""

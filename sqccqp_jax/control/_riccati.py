@@ -24,19 +24,20 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from .._backends.cholesky import inverse_factor
-from .._backends.dense_matrix import diagonal, raised, rmatvec
-from .._backends.low_rank import Coupling, LowRankFactor, LowRankLink
-from .._newton.stage import Equations, GeneralRows, Stage, Variables
-from .._pytree import record
+from .._backends.dense_matrix import as_diagonal, diagonal, rmatvec, with_raised_pivots
+from .._backends.low_rank import LowRankFactor, LowRankTechnology, SchurVectors
+from .._jax.records import record
+from .._jax.workarounds import materialised
+from .._kkt.stage import AbstractStage, GeneralRows, StageEquations, Variables
 from ._operators import Grid, IntegralForms, PathRows, Weights
 
 
 @record
-class RiccatiStage(Stage):
+class RiccatiStage(AbstractStage):
     P: Weights
     A: PathRows
     Q: IntegralForms | None
-    T: LowRankLink | None
+    T: LowRankTechnology | None
     flows: Float[Array, "1 n n+m"]
     """The mean of |[A B]|, times the horizon. Units are read from this, since Φ and Γ are full of tiny entries."""
 
@@ -44,14 +45,14 @@ class RiccatiStage(Stage):
     def grid(self) -> Grid:
         return self.A.grid
 
-    def factor(self, equations: Equations, coupling: Coupling | None = None) -> LowRankFactor:
+    def factor(self, equations: StageEquations, schur_complement: SchurVectors | None = None) -> LowRankFactor:
         gradients = self.A.integrals.array
-        terms = [(self.weight[:, 0], self.P)]
+        terms = [(self.probability[:, 0], self.P)]
         if self.Q is not None:
-            gradients = gradients + equations.bend.array
+            gradients = gradients + equations.Qv.array
             terms += zip(equations.quad_duals.T, self.Q.weights, strict=True)
         sweeps = _Sweeps.of(self.A, terms, equations)
-        return LowRankFactor.of(sweeps, gradients, equations.softness, equations.rounding, self.T, coupling)
+        return LowRankFactor.of(sweeps, gradients, equations.W, equations.pivot_shift, self.T, schur_complement)
 
 
 @record
@@ -73,33 +74,33 @@ class _Sweeps:
     """F."""
     root: Float[Array, "steps K m+1 m+1"]
     """L⁻'."""
-    reach: Float[Array, "steps K n m+1"]
+    scaled_response: Float[Array, "steps K n m+1"]
     """ΓL⁻'."""
     grid: Grid
 
     @classmethod
-    def of(cls, rows: PathRows, terms: Sequence[tuple[Array, Weights]], equations: Equations) -> "_Sweeps":
+    def of(cls, rows: PathRows, terms: Sequence[tuple[Array, Weights]], equations: StageEquations) -> "_Sweeps":
         """Factors H = Σ multiplier · weights + diag(diagonal), given the terms as those pairs."""
         grid, step = rows.grid, terms[0][1].step[0]
         on_states, on_controls = (part.swapaxes(0, 1) for part in grid.split(equations.diagonal))
-        softness = _by_time(equations.softness[:, None, : grid.state_entries], grid.steps + 1)[1:, :, 0]
+        W = _by_time(equations.W[:, None, : grid.state_entries], grid.steps + 1)[1:, :, 0]
         Q, R, final = (_Blocks([(scale, getattr(w, name)) for scale, w in terms]) for name in ("Q", "R", "final"))
         dynamics = [matrices.swapaxes(0, 1) for matrices in (rows.transition, rows.response)]
 
         def recede(later: Array, inputs: tuple[Array, ...]) -> tuple[Array, tuple[Array, ...]]:
-            i, on_state, on_control, softness = inputs
+            i, on_state, on_control, W = inputs
             transition, response = (_at(matrices, i) for matrices in dynamics)
-            response, effort = _with_slip(response, step * R.at(i) + _diagonal(on_control), later, softness)
-            pressure = _transposed(response) @ later
-            root = inverse_factor(raised(effort + pressure @ response, equations.rounding))
-            feedback = root @ (_transposed(root) @ (pressure @ transition))
+            response, effort = _with_slip(response, step * R.at(i) + as_diagonal(on_control), later, W)
+            weighted = materialised(response.mT) @ later
+            root = inverse_factor(with_raised_pivots(effort + weighted @ response, equations.pivot_shift))
+            feedback = root @ (materialised(root.mT) @ (weighted @ transition))
             closed = transition - response @ feedback
-            onward = _transposed(feedback) @ (effort @ feedback) + _transposed(closed) @ (later @ closed)
-            here = jnp.where(i == 0, step / 2, step) * Q.at(i) + _diagonal(on_state) + (onward + onward.mT) / 2
+            onward = materialised(feedback.mT) @ (effort @ feedback) + materialised(closed.mT) @ (later @ closed)
+            here = jnp.where(i == 0, step / 2, step) * Q.at(i) + as_diagonal(on_state) + (onward + onward.mT) / 2
             return here, (here, closed, feedback, root, response)
 
-        last = step / 2 * Q.at(grid.steps) + final.at(0) + _diagonal(on_states[-1])
-        inputs = jnp.arange(grid.steps), on_states[:-1], on_controls, softness
+        last = step / 2 * Q.at(grid.steps) + final.at(0) + as_diagonal(on_states[-1])
+        inputs = jnp.arange(grid.steps), on_states[:-1], on_controls, W
         cost_to_go, closed, feedback, root, response = jax.lax.scan(recede, last, inputs, reverse=True)[1]
         return cls(jnp.concatenate([cost_to_go, last[None]]), closed, feedback, root, response @ root, grid)
 
@@ -110,7 +111,7 @@ class _Sweeps:
         if c is not None:
             a += _by_time(c, nodes) @ self.cost_to_go
         g = _recurrence(self.closed_loop, a[:-1] - b @ self.feedback, a[-1], backwards=True)
-        return _Reduced(_flat(g), _flat(b @ self.root + g[1:] @ self.reach), c)
+        return _Reduced(_flat(g), _flat(b @ self.root + g[1:] @ self.scaled_response), c)
 
     def products(self, columns: _Reduced, reduced: _Reduced) -> Float[Array, "K r s"]:
         energy = columns.z @ reduced.z.mT
@@ -123,25 +124,25 @@ class _Sweeps:
         c = _by_time(reduced.c, self.grid.steps + 1)
         z = _by_time(reduced.z - rmatvec(columns.z, weights)[:, None], self.grid.steps)
         start = -c[0] if shift is None else shift[:, None] - c[0]
-        x = _recurrence(self.closed_loop, z @ self.reach.mT - c[1:], start, backwards=False)
+        x = _recurrence(self.closed_loop, z @ self.scaled_response.mT - c[1:], start, backwards=False)
         u = (z @ self.root.mT - x[:-1] @ self.feedback.mT)[..., :-1]
         costates = (_flat((x + c) @ self.cost_to_go) - reduced.g)[:, 0] + rmatvec(columns.g, weights)
         return jnp.concatenate([_flat(x), _flat(u)], axis=2)[:, 0], costates
 
-    def entry_force(self, reduced: _Reduced) -> Float[Array, "K r n"]:
+    def entry_gradient(self, reduced: _Reduced) -> Float[Array, "K r n"]:
         return reduced.g[:, :, : self.grid.states]
 
-    def entry_stiffness(self) -> Float[Array, "K n n"]:
+    def entry_hessian(self) -> Float[Array, "K n n"]:
         return self.cost_to_go[0]
 
 
 def _with_slip(
-    response: Float[Array, "#K n m"], effort: Float[Array, "K m m"], later: Float[Array, "K n n"], softness: Array
+    response: Float[Array, "#K n m"], effort: Float[Array, "K m m"], later: Float[Array, "K n n"], W: Array
 ) -> tuple[Float[Array, "K n m+1"], Float[Array, "K m+1 m+1"]]:
     """Γ and R with the slip as a last control."""
-    strain = diagonal(later) * softness
-    slips = (strain > 1) & (jnp.arange(strain.shape[1])[None] == strain.argmax(axis=1, keepdims=True))
-    column = jnp.where(slips, jnp.sqrt(softness), 0)[:, :, None]
+    over_price = diagonal(later) * W
+    slips = (over_price > 1) & (jnp.arange(over_price.shape[1])[None] == over_price.argmax(axis=1, keepdims=True))
+    column = jnp.where(slips, jnp.sqrt(W), 0)[:, :, None]
     response = jnp.concatenate([jnp.broadcast_to(response, (len(later), *response.shape[1:])), column], axis=2)
     corner = jnp.zeros((1, response.shape[2], response.shape[2]), effort.dtype).at[0, -1, -1].set(1)
     return response, jnp.pad(effort, ((0, 0), (0, 1), (0, 1))) + corner
@@ -163,19 +164,6 @@ def _at(values: Array, i: Int[Array, ""] | int) -> Array:
     if len(values) == 1:
         return values[0]
     return jax.lax.dynamic_index_in_dim(values, i, keepdims=False, allow_negative_indices=False)
-
-
-def _eye(size: int) -> Array:
-    return jnp.eye(size, dtype=bool)[None]
-
-
-def _diagonal(entries: Float[Array, "K n"]) -> Float[Array, "K n n"]:
-    return jnp.where(_eye(entries.shape[1]), entries[:, None], 0)
-
-
-def _transposed(matrices: Array) -> Array:
-    """A copy, since XLA's products of many small matrices are several times slower if they transpose as they go."""
-    return jax.lax.optimization_barrier(matrices.mT)
 
 
 def _by_time(flat: Float[Array, "K r times*n"], times: int) -> Float[Array, "times K r n"]:

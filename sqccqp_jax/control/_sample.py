@@ -15,9 +15,18 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._backends.cholesky import is_definite
-from .._backends.faults import convexity_margin, probability_fault
-from .._pytree import record
-from .._validate import as_array, checked_probabilities, common_dtype, expect, expect_sequence, scenario_count
+from .._backends.dense_matrix import as_diagonal
+from .._backends.faults import coarsest_eps, convexity_margin, probability_fault
+from .._driver.validation import (
+    as_array,
+    as_weight,
+    checked_probabilities,
+    common_dtype,
+    expect,
+    expect_sequence,
+    scenario_count,
+)
+from .._jax.records import record
 from ._problem import Constraint, Integral, Stage
 
 # The axes of each coefficient at one time in one scenario: n states and m controls.
@@ -151,14 +160,19 @@ def _as_array_or_function(name: str, value: Any) -> Any:
 
 
 def standardise(problem: Sampled) -> Sampled:
-    """Checks every shape, and gives each coefficient one dtype and the axes (#K, #times, ...)."""
+    """Checks every shape, and gives each coefficient the axes (#K, #times, ...)."""
     dtype = common_dtype(problem)
-    problem = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), problem)
-    stages = _map_stages(lambda _, value: value.values if isinstance(value, _Samples) else value[None], problem.stages)
+
+    def with_times(name: str, value: Any) -> Array:
+        cast = as_weight if _field(name) in _WEIGHTS else jnp.asarray
+        return cast(value.values, dtype) if isinstance(value, _Samples) else cast(value, dtype)[None]
+
+    stages = _map_stages(with_times, problem.stages)
     shapes = {name: value.shape[1:] for name, value in _coefficients(stages).items()}
     sizes = {label: _dimensions(label, shapes) for label in ("first", "second")[: len(stages)]}
     varying = [s for name, s in shapes.items() if name.startswith("second") and len(s) == len(_AXES[_field(name)]) + 1]
-    count = scenario_count([*np.shape(problem.probabilities)[:1], *(shape[0] for shape in varying)])
+    given = () if problem.probabilities is None else jnp.shape(problem.probabilities)[:1]
+    count = scenario_count([*given, *(shape[0] for shape in varying)])
     if stages[-1].continues and sizes["first"]["n"] != sizes["second"]["n"]:
         raise ValueError(
             f"second.A has shape {shapes['second.A']} and first.A has shape {shapes['first.A']}, "
@@ -173,11 +187,14 @@ def standardise(problem: Sampled) -> Sampled:
             return jnp.broadcast_to(value[None, :, None], (1, len(value), *shared))
         if shape not in allowed:
             raise ValueError(f"{name} has shape {shape}, but should have shape {' or '.join(map(str, allowed))}")
-        value = value[None] if shape == shared else value.swapaxes(0, 1)
-        return (value + value.mT) / 2 if _field(name) in _WEIGHTS else value
+        return value[None] if shape == shared else value.swapaxes(0, 1)
 
     stages = _map_stages(check, stages)
-    return Sampled(stages, problem.times, checked_probabilities(problem.probabilities, count, dtype))
+    return Sampled(
+        stages,
+        tuple(jnp.asarray(t, dtype) for t in problem.times),
+        checked_probabilities(problem.probabilities, count, dtype),
+    )
 
 
 def _dimensions(label: str, shapes: dict[str, tuple[int, ...]]) -> dict[str, int]:
@@ -203,9 +220,14 @@ def faults(problem: Sampled) -> Iterator[tuple[str, Array]]:
             yield f"{name} is not semidefinite", ~_is_semidefinite(value)
 
 
-def without_nan(problem: Sampled) -> Sampled:
-    """Zeroes the entries that make the data invalid, so that they cannot spoil the zero gradient of a failure."""
-    stages = _map_stages(lambda name, value: jnp.where(_unusable(name, value), 0, value), problem.stages)
+def usable(problem: Sampled) -> Sampled:
+    """In one dtype, with symmetric weights, and with zeros for invalid entries so that a failure's gradient is zero."""
+
+    def clean(name: str, value: Array) -> Array:
+        value = jnp.where(_unusable(name, value), 0, value).astype(problem.times[0].dtype)
+        return (value + value.mT) / 2 if _field(name) in _WEIGHTS else value
+
+    stages = _map_stages(clean, problem.stages)
     return dataclasses.replace(problem, stages=stages)
 
 
@@ -218,8 +240,7 @@ def _unusable(name: str, value: Array) -> Array:
 
 
 def _is_semidefinite(weight: Float[Array, "#K #times n n"]) -> Array:
-    matrices = jax.lax.collapse(weight, 0, 2)
+    matrices = jax.lax.collapse(weight + weight.mT, 0, 2) / 2
     diagonal = jnp.diagonal(matrices, axis1=1, axis2=2)
-    margin = convexity_margin(diagonal, 1)
-    raised = jnp.where(jnp.eye(diagonal.shape[1], dtype=bool)[None], matrices + margin[:, None], matrices)
-    return is_definite(raised).reshape(len(weight), -1).all(axis=1)
+    margin = as_diagonal(convexity_margin(diagonal, 1, coarsest_eps(weight)))
+    return is_definite(matrices + margin).reshape(len(weight), -1).all(axis=1)

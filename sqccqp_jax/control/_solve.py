@@ -9,21 +9,21 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from .._diagnosis import warn_unless_solved
-from .._driver import Parts, guess_from, name_duals, solve_stages, unname_duals
-from .._mesh import call_on
+from .._driver.diagnosis import warn_unless_solved
+from .._driver.mesh import call_on
+from .._driver.options import Options
+from .._driver.run import Parts, guess_from, name_duals, solve_stages, unname_duals
+from .._driver.validation import warn_of_truncation
+from .._kkt.layout import FlatLayout
+from .._kkt.stage import StageRows
+from .._kkt.system import Units
 from .._methods.method import Method
 from .._methods.primal_dual import PrimalDual
-from .._newton.layout import Layout
-from .._newton.stage import Rows
-from .._newton.system import Units
-from .._options import Options
 from .._solution import Duals, Solution, StageDuals
-from .._validate import warn_of_truncation
 from ._discretise import discretise
 from ._problem import Multipliers, Stage, Trajectory
 from ._riccati import RiccatiStage
-from ._sample import Sampled, faults, sample, standardise, without_nan
+from ._sample import Sampled, faults, sample, standardise, usable
 from ._units import control_units
 
 _LAST_RESORT = "`tol`, `smoothing` or a method's setting is out of range, or the dynamics overflow or are too stiff"
@@ -81,7 +81,7 @@ def _solve(problem: Sampled, options: Options, guess: tuple[Any, Any, Any] | Non
     problem = standardise(problem)
     with jax.default_matmul_precision("highest"):
         invalid = jnp.concatenate([bad for _, bad in faults(jax.lax.stop_gradient(problem))]).any()
-        stages = discretise(without_nan(problem), ~invalid)
+        stages = discretise(usable(problem), ~invalid)
     return solve_stages(stages, _Paths(problem.times), options, guess)
 
 
@@ -96,7 +96,7 @@ class _Paths:
 
     times: tuple[Array, ...]
 
-    def calibrate(self, layout: Layout) -> tuple[Units, Bool[Array, ""]]:
+    def calibrate(self, layout: FlatLayout) -> tuple[Units, Bool[Array, ""]]:
         # Invalid coefficients have left a NaN in the constant, and any overflow survives a sum.
         leaves = jax.tree.leaves([(stage.constant, stage.A) for stage in layout.stages])
         return control_units(layout), jnp.isfinite(layout.devices.sum(sum(leaf.sum() for leaf in leaves)))
@@ -115,14 +115,14 @@ class _Paths:
         return v, list(map(_rows, stages, (first, duals.second)))
 
 
-def _multipliers(stage: RiccatiStage, rows: Rows) -> Multipliers:
+def _multipliers(stage: RiccatiStage, rows: StageRows) -> Multipliers:
     named = name_duals(stage, rows)
     (state_lower, control_lower), (state_upper, control_upper) = map(stage.grid.split, (named.lower, named.upper))
     costates = named.eq.reshape(state_lower.shape)
     return Multipliers(named.quad, costates, state_lower, state_upper, control_lower, control_upper)
 
 
-def _rows(stage: RiccatiStage, duals: Multipliers) -> Rows:
+def _rows(stage: RiccatiStage, duals: Multipliers) -> StageRows:
     lower = stage.grid.join(duals.state_lower, duals.control_lower)
     upper = stage.grid.join(duals.state_upper, duals.control_upper)
     costates = jax.lax.collapse(duals.costates, 1, 3)

@@ -11,14 +11,14 @@ from jaxtyping import Array
 
 from .. import _problem
 from .._backends.build import units_of_stand_ins
-from .._newton.layout import Layout
-from .._newton.system import Units
+from .._kkt.layout import FlatLayout
+from .._kkt.system import Units
 from .._problem import INFINITE
 from ._operators import Grid, Weights
 from ._riccati import RiccatiStage
 
 
-def control_units(layout: Layout) -> Units:
+def control_units(layout: FlatLayout) -> Units:
     stages: Any = layout.stages
     small = [_stand_in(stage, stages[0].grid) for stage in stages]
     of_variables, of_rows, cost = units_of_stand_ins(layout, small)
@@ -32,7 +32,7 @@ def control_units(layout: Layout) -> Units:
     # The multiplier of a pointwise bound shrinks with the step and that of an integral does not, yet all rows start
     # with one product. The geometric mean of the two sizes takes the fewest iterations.
     bounded = [stage.grid.steps for stage in stages if stage.lower is not None or stage.upper is not None]
-    return dataclasses.replace(units, product=units.product / max(bounded, default=1) ** 0.5)
+    return dataclasses.replace(units, mu=units.mu / max(bounded, default=1) ** 0.5)
 
 
 def _stand_in(stage: RiccatiStage, first: Grid) -> _problem.Stage:
@@ -51,12 +51,12 @@ def _stand_in(stage: RiccatiStage, first: Grid) -> _problem.Stage:
     forcing = jnp.abs(stage.b[:, : stage.equalities])
     forcing = jnp.where(forcing < INFINITE, forcing, 0).reshape(len(forcing), -1, n).sum(axis=1).mean(axis=0)
     handover = linked = None
-    if (link := stage.T) is not None:
-        shared = _summed(first, link.shared.array)
-        linked = jnp.abs(link.to_inequalities).mean(axis=0) @ shared
-        if link.own is not None:
-            linked = linked.at[jnp.array(link.own_rows)].add(_summed(first, link.own.array))
-        handover = link.to_entries[0] @ shared if link.entries else None
+    if (T := stage.T) is not None:
+        shared = _summed(first, T.shared.array)
+        linked = jnp.abs(T.to_inequalities).mean(axis=0) @ shared
+        if T.own is not None:
+            linked = linked.at[jnp.array(T.own_rows)].add(_summed(first, T.own.array))
+        handover = T.to_entries[0] @ shared if T.entries else None
     quad = None
     if stage.Q is not None:
         limits = jnp.abs(stage.quadratic_part(stage.b))

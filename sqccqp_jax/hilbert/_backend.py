@@ -12,11 +12,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from .._backends.dense_matrix import DenseMatrix, DiagonalForms, matvec, rmatvec, rmatvec_sum, stack_rows
-from .._backends.low_rank import Coupling, LowRankFactor, LowRankLink
-from .._newton.stage import Equations, GeneralRows, Stage, Variables
-from .._pytree import record
+from .._backends.low_rank import LowRankFactor, LowRankTechnology, SchurVectors
+from .._jax.records import record
+from .._kkt.conjugate_gradients import Scalars, Vectors, dot
+from .._kkt.stage import AbstractStage, GeneralRows, StageEquations, Variables
 from ._function import Function
-from ._krylov import Scalars, Vectors, conjugate_gradients, dot
+from ._krylov import inverse_times
 
 
 @record
@@ -35,7 +36,7 @@ class Geometry:
             return covector
         if self.riesz is not None:
             return self.riesz(covector)
-        return conjugate_gradients(self.gram, covector, max_steps=100 + 10 * covector.shape[-1])
+        return inverse_times(self.gram, covector, max_steps=100 + 10 * covector.shape[-1])
 
     def inner(self, u: Vectors, v: Vectors) -> Scalars:
         return dot(u, self.covector(v))
@@ -124,11 +125,11 @@ class Curvatures:
 
 
 @record
-class OperatorStage(Stage):
+class OperatorStage(AbstractStage):
     P: Curvature
     A: Functionals
     Q: Curvatures | None
-    T: LowRankLink | None
+    T: LowRankTechnology | None
     curvatures: Float[Array, "#K 1+m"]
     """Typical ones, of the cost and of each constraint. Units are read from these."""
     preconditioner: Function | None
@@ -153,12 +154,12 @@ class OperatorStage(Stage):
     def to_vector(self, covector: Variables) -> Variables:
         return self.geometry.vector(covector)
 
-    def factor(self, equations: Equations, coupling: Coupling | None = None) -> LowRankFactor:
-        gradients = self.A.array if equations.bend is None else self.A.array + equations.bend.array
+    def factor(self, equations: StageEquations, schur_complement: SchurVectors | None = None) -> LowRankFactor:
+        gradients = self.A.array if equations.Qv is None else self.A.array + equations.Qv.array
         # Without bounds the diagonal is only the regularisation, and like a magnitude it is all in the first entry.
-        multipliers = stack_rows([equations.diagonal[:, :1], self.weight, equations.quad_duals])
+        multipliers = stack_rows([equations.diagonal[:, :1], self.probability, equations.quad_duals])
         kernel = _Krylov(dataclasses.replace(self, T=None), multipliers)
-        return LowRankFactor.of(kernel, gradients, equations.softness, equations.rounding, self.T, coupling)
+        return LowRankFactor.of(kernel, gradients, equations.W, equations.pivot_shift, self.T, schur_complement)
 
 
 @record
@@ -187,7 +188,7 @@ class _Krylov:
 
         solutions = jnp.broadcast_to(a, (stage.count, *a.shape[1:]))
         if a.shape[1]:
-            solutions = conjugate_gradients(
+            solutions = inverse_times(
                 hessian, solutions, stage.max_steps[0], geometry.inner, geometry.project, stage.preconditioner
             )
         return _Solved(geometry.covector(a) if c is None else None, solutions)

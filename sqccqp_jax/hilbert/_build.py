@@ -12,13 +12,14 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .. import _problem
 from .._backends.build import units_of_stand_ins
-from .._backends.dense_matrix import stack_rows, stored
+from .._backends.dense_matrix import stack_rows
 from .._backends.faults import probability_fault
-from .._backends.low_rank import LowRankLink
-from .._newton.layout import Layout
-from .._newton.system import Units
+from .._backends.low_rank import LowRankTechnology
+from .._driver.validation import checked_probabilities
+from .._jax.workarounds import not_constant
+from .._kkt.layout import FlatLayout
+from .._kkt.system import Units
 from .._problem import INFINITE
-from .._validate import checked_probabilities
 from ._backend import Curvature, Curvatures, Functionals, Geometry, OperatorStage
 from ._flatten import FlatProblem, FlatStage, Packing, Terms
 from ._function import Function
@@ -49,7 +50,9 @@ def build(problem: FlatProblem, max_steps: ArrayLike) -> tuple[tuple[OperatorSta
             faults += _faults(name, terms, spectrum, stage.packing, problem.stages[0].packing)
         norms = stack_rows([spectrum.norm for spectrum in spectra])
         curvatures = norms if stage.preconditioner is None else _smooth_curvatures(frozen, start)
-        stages.append(_stage(stage, weight, norms, curvatures, _link(stage, problem.stages[0]), jnp.asarray(max_steps)))
+        stages.append(
+            _stage(stage, weight, norms, curvatures, _technology(stage, problem.stages[0]), jnp.asarray(max_steps))
+        )
     constant = jnp.where(jnp.concatenate([bad for _, bad in faults]).any(), jnp.nan, 0).astype(dtype)[None]
     return tuple(dataclasses.replace(stage, constant=constant) for stage in stages), OrderedDict(faults)
 
@@ -57,23 +60,23 @@ def build(problem: FlatProblem, max_steps: ArrayLike) -> tuple[tuple[OperatorSta
 def _vectors(packing: Packing, vectors: list[Any]) -> Float[Array, "#K m n"]:
     zero = jnp.zeros((1, 1, packing.size), packing.dtype)
     rows = (zero if each is None else packing.pack(each)[:, None] for each in vectors)
-    return stored(stack_rows([zero[:, :0], *rows]))
+    return not_constant(stack_rows([zero[:, :0], *rows]))
 
 
 def _stage(
-    stage: FlatStage, weight: Array, norms: Array, curvatures: Array, link: LowRankLink | None, max_steps: Array
+    stage: FlatStage, weight: Array, norms: Array, curvatures: Array, T: LowRankTechnology | None, max_steps: Array
 ) -> OperatorStage:
     geometry, constraints, dtype = stage.geometry, stage.constraints, stage.packing.dtype
     gradients = geometry.project(_vectors(stage.packing, [terms.q for terms in constraints]))
     bounds = [jnp.asarray(terms.bound, dtype).reshape(-1, 1) for terms in constraints]
     return OperatorStage(
-        weight=weight[:, None],
+        probability=weight[:, None],
         q=geometry.project(_vectors(stage.packing, [stage.cost.q]))[:, 0],
         constant=jnp.zeros(1, dtype),
         P=Curvature(stage.cost.P, norms[:, :1], geometry),
         A=geometry.functionals(gradients),
         Q=Curvatures(tuple(terms.P for terms in constraints), norms[:, 1:], geometry) if constraints else None,
-        T=link,
+        T=T,
         b=stack_rows([jnp.zeros((1, 0), dtype), *bounds]),
         lower=None,
         upper=None,
@@ -85,7 +88,7 @@ def _stage(
     )
 
 
-def _link(stage: FlatStage, first: FlatStage) -> LowRankLink | None:
+def _technology(stage: FlatStage, first: FlatStage) -> LowRankTechnology | None:
     linked = {row: terms.first for row, terms in enumerate(stage.constraints) if terms.first is not None}
     if not linked:
         return None
@@ -97,7 +100,9 @@ def _link(stage: FlatStage, first: FlatStage) -> LowRankLink | None:
         return first.geometry.functionals(first.geometry.project(vectors))
 
     mixing = jnp.asarray(np.eye(len(stage.constraints))[None][:, :, shared], first.packing.dtype)
-    return LowRankLink(functionals(shared), mixing[:, :0], mixing, functionals(own) if own else None, tuple(own), 0)
+    return LowRankTechnology(
+        functionals(shared), mixing[:, :0], mixing, functionals(own) if own else None, tuple(own), 0
+    )
 
 
 def _generic_vectors(packing: Packing, count: int) -> Float[Array, "K n"]:
@@ -162,7 +167,7 @@ def _faults(name: str, terms: Terms, spectrum: Spectrum, own: Packing, first: Pa
         yield f"{constraint}.bound is NaN", jnp.isnan(jnp.ravel(terms.bound))
 
 
-def operator_units(layout: Layout) -> Units:
+def operator_units(layout: FlatLayout) -> Units:
     """Those of a stand-in with one variable in each stage, the norm, so they do not depend on a discretisation."""
     stages: Any = layout.stages
     norms, rows, cost = units_of_stand_ins(layout, list(map(_stand_in, stages)))
@@ -175,10 +180,10 @@ def _stand_in(stage: OperatorStage) -> _problem.Stage:
         return abs(functionals).array[:, :, :1].mean(axis=0)
 
     quad = linked = None
-    if (link := stage.T) is not None:
-        linked = link.to_inequalities[0] @ norms(link.shared)
-        if link.own is not None:
-            linked = linked.at[np.array(link.own_rows)].add(norms(link.own))
+    if (T := stage.T) is not None:
+        linked = T.to_inequalities[0] @ norms(T.shared)
+        if T.own is not None:
+            linked = linked.at[np.array(T.own_rows)].add(norms(T.own))
     of_cost, of_rows = jnp.split(stage.curvatures.mean(axis=0), [1])
     if stage.Q is not None:
         limits = jnp.where(jnp.abs(stage.b) < INFINITE, jnp.abs(stage.b), 0).mean(axis=0)

@@ -11,8 +11,8 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from .._backends.dense_matrix import stack_rows
-from .._pytree import record, static
-from .._validate import as_array, common_dtype, expect, expect_sequence, scenario_count
+from .._driver.validation import as_array, common_dtype, expect, expect_sequence, scenario_count
+from .._jax.records import record, static
 from ._backend import Geometry
 from ._function import Function
 from ._problem import Constraint, PerScenario, Quadratic, Space, Stage

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._backends.dense_matrix import per_scenario
-from .._pytree import record, static
+from .._jax.records import record, static
 
 
 class _Program:

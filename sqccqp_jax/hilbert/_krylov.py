@@ -1,39 +1,22 @@
-"""Conjugate gradients and Lanczos's method, for a batch of vectors in any inner product."""
+"""Solving with an operator and probing it, for a batch of vectors in any inner product."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool
 
-Vectors = Float[Array, "*batch n"]
-Scalars = Float[Array, "*batch 1"]
-Map = Callable[[Vectors], Vectors]
-Inner = Callable[[Vectors, Vectors], Scalars]
+from .._kkt.conjugate_gradients import Inner, Map, Scalars, Vectors, conjugate_gradients, dot
 
 _LANCZOS_STEPS = 16
+_DIGITS = 0.7
+"""The share of the working precision's digits that a solve gains. Refinement gains the rest."""
 
 
-def dot(u: Vectors, v: Vectors) -> Scalars:
-    return jnp.sum(u * v, axis=-1, keepdims=True)
-
-
-class _Descent(NamedTuple):
-    solution: Vectors
-    residual: Vectors
-    search: Vectors
-    energy: Scalars
-    """⟨residual, preconditioned residual⟩ when the search direction was chosen."""
-    error: Scalars
-    """The squared norm of the residual."""
-    steps: Int[Array, ""]
-
-
-def conjugate_gradients(
+def inverse_times(
     operator: Map,
     rhs: Vectors,
-    max_steps: Int[Array, ""] | int,
+    max_steps: ArrayLike,
     inner: Inner = dot,
     project: Map = lambda v: v,
     precondition: Map | None = None,
@@ -42,33 +25,13 @@ def conjugate_gradients(
 
     It is NaN where the steps run out or an operator proves not to be definite, so that no failure passes unseen.
     """
-    rhs = project(rhs)
+    rhs, limits = project(rhs), jnp.finfo(rhs.dtype)
     # Squares of a small right-hand side would underflow.
-    scale = jnp.maximum(jnp.abs(rhs).max(axis=-1, keepdims=True), jnp.finfo(rhs.dtype).tiny)
+    scale = jnp.maximum(jnp.abs(rhs).max(axis=-1, keepdims=True), limits.tiny)
     rhs = rhs / scale
-    size = inner(rhs, rhs)
-    allowed = float(jnp.finfo(rhs.dtype).eps) ** 1.4 * size
-
-    def step(state: _Descent) -> _Descent:
-        running, guide, energy = state.error > allowed, state.residual, state.error
-        if precondition is not None:
-            guide = project(precondition(state.residual))
-            energy = inner(state.residual, guide)
-        search = jnp.where(running, guide + energy / state.energy * state.search, 0)
-        image = operator(search)
-        curvature = inner(search, image)
-        length = jnp.where(running, jnp.where((curvature > 0) & (energy > 0), energy / curvature, jnp.nan), 0)
-        # Projecting the whole residual, not only its change, keeps rounding from gathering outside the range.
-        residual = project(state.residual - length * image)
-        error = jnp.where(running, inner(residual, residual), state.error)
-        return _Descent(state.solution + length * search, residual, search, energy, error, state.steps + 1)
-
-    def unfinished(state: _Descent) -> Bool[Array, ""]:
-        return (state.error > allowed).any() & (state.steps < max_steps)
-
-    zero = jnp.zeros_like(rhs)
-    end = jax.lax.while_loop(unfinished, step, _Descent(zero, rhs, zero, jnp.ones_like(size), size, jnp.asarray(0)))
-    return jnp.where(end.error <= allowed, scale * end.solution, jnp.nan)
+    allowed = float(limits.eps) ** (2 * _DIGITS) * inner(rhs, rhs)
+    solution, converged = conjugate_gradients(operator, rhs, allowed, max_steps, inner, project, precondition)
+    return jnp.where(converged, scale * solution, jnp.nan)
 
 
 class Spectrum(NamedTuple):

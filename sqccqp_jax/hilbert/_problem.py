@@ -5,7 +5,7 @@ from typing import Any, TypeAlias
 
 from jaxtyping import ArrayLike, Float, PyTree
 
-from .._pytree import record
+from .._jax.records import record
 
 
 @record

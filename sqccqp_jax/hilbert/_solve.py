@@ -9,17 +9,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
-from .._diagnosis import warn_unless_solved
-from .._driver import Parts, guess_from, solve_stages
-from .._mesh import call_on
+from .._driver.diagnosis import warn_unless_solved
+from .._driver.mesh import call_on
+from .._driver.options import Options
+from .._driver.run import Parts, guess_from, solve_stages
+from .._driver.validation import warn_of_truncation
+from .._kkt.layout import FlatLayout
+from .._kkt.stage import StageRows, Variables
+from .._kkt.system import Units
 from .._methods.method import Method
 from .._methods.primal_dual import PrimalDual
-from .._newton.layout import Layout
-from .._newton.stage import Rows, Variables
-from .._newton.system import Units
-from .._options import Options
 from .._solution import Duals, Solution
-from .._validate import warn_of_truncation
 from ._backend import OperatorStage
 from ._build import Faults, build, operator_units
 from ._flatten import FlatProblem, Packing, flatten
@@ -96,7 +96,7 @@ class _Vectors:
 
     packings: tuple[Packing, ...]
 
-    def calibrate(self, layout: Layout) -> tuple[Units, Bool[Array, ""]]:
+    def calibrate(self, layout: FlatLayout) -> tuple[Units, Bool[Array, ""]]:
         return operator_units(layout), jnp.isfinite(layout.stages[0].constant[0])
 
     def present(self, stages: tuple[Any, ...], parts: Parts) -> tuple[PyTree, PyTree | None, Duals]:
@@ -107,7 +107,7 @@ class _Vectors:
     def absorb(self, stages: tuple[Any, ...], x: PyTree, y: PyTree | None, duals: Any) -> Parts:
         v = [_projected(s, packing.pack(part)) for s, packing, part in zip(stages, self.packings, (x, y), strict=False)]
         general = duals.first[None], duals.second
-        return v, [Rows(rows, *[jnp.zeros_like(part)] * 2) for rows, part in zip(general, v, strict=False)]
+        return v, [StageRows(rows, *[jnp.zeros_like(part)] * 2) for rows, part in zip(general, v, strict=False)]
 
 
 def _projected(stage: OperatorStage, v: Variables) -> Variables:

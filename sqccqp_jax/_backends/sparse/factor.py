@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..._pytree import record, static
+from ..._jax.records import record, static
 from ..cholesky import inverse_factor, is_definite
-from ..dense_matrix import gram_sum, matmul, matvec, raised, rmatvec, rmatvec_sum
+from ..dense_matrix import gram_sum, matmul, matvec, rmatvec, rmatvec_sum, with_raised_pivots
 from .matrix import add_at, take
 from .plan import Plan
 
@@ -17,7 +17,7 @@ Slots = Float[Array, "slots K"]
 Nodes = Float[Array, "nodes K"]
 
 
-def eliminate(plan: Plan, terms: Sequence[Float[Array, "#K _"]], rounding: Array | float = 0.0) -> Slots:
+def eliminate(plan: Plan, terms: Sequence[Float[Array, "#K _"]], pivot_shift: Array | float = 0.0) -> Slots:
     """Sums the terms, which follow the graph's entries, and eliminates the sparse pivots."""
     count = max(map(len, terms))
     slots = jnp.zeros((plan.slots, count), terms[0].dtype).at[-2].set(1)
@@ -28,7 +28,7 @@ def eliminate(plan: Plan, terms: Sequence[Float[Array, "#K _"]], rounding: Array
     def update(slots: Slots, chunk: Array) -> tuple[Slots, None]:
         target, left, right, pivot, push = chunk
         change = take(slots, left) * take(slots, right) / take(slots, pivot)
-        return add_at(slots, target, -(1 + rounding * push.astype(slots.dtype))[:, None] * change), None
+        return add_at(slots, target, -(1 + pivot_shift * push.astype(slots.dtype))[:, None] * change), None
 
     return jax.lax.scan(update, slots, jnp.asarray(plan.update_chunks(count).swapaxes(0, 1)))[0]
 
@@ -59,14 +59,14 @@ class Elimination:
     """−B'N⁻¹B, summed over scenarios."""
 
     @classmethod
-    def of(cls, plan: Plan, slots: Slots, rounding: Array, held_block: Array | None = None) -> "Elimination":
+    def of(cls, plan: Plan, slots: Slots, pivot_shift: Array, held_block: Array | None = None) -> "Elimination":
         """Completes `eliminate`. `held_block` is added among the graph's held variables."""
         count, size, positive = slots.shape[1], len(plan.tail), int(np.sum(plan.tail < plan.graph.variables))
         tail = _tail(plan, slots)
         if held_block is not None:
             held = np.searchsorted(plan.tail, plan.graph.held)
             tail = tail.at[:, held[:, None], held[None]].add(held_block[None])
-        root = _signed_root(tail[:, :, :size], positive, rounding)
+        root = _signed_root(tail[:, :, :size], positive, pivot_shift)
         border = matmul(root, tail[:, :, size:])
         schur = _sparse_schur(plan, slots) + gram_sum(border[:, positive:]) - gram_sum(border[:, :positive])
         scales = jnp.where(np.isin(np.arange(plan.nodes), plan.pivots)[:, None], 1 / slots[: plan.nodes], 0)
@@ -103,11 +103,13 @@ class Elimination:
         return jax.lax.scan(substitute, nodes, (*ends, self.multipliers), reverse=backwards)[0]
 
 
-def _signed_root(matrix: Float[Array, "K n n"], positive: int, rounding: Array) -> Float[Array, "K n n"]:
+def _signed_root(matrix: Float[Array, "K n n"], positive: int, pivot_shift: Array) -> Float[Array, "K n n"]:
     """X such that X' diag(signs) X inverts [H J'; J −W], where H has size `positive`."""
-    first = inverse_factor(raised(matrix[:, :positive, :positive], rounding), lower=True)
+    first = inverse_factor(with_raised_pivots(matrix[:, :positive, :positive], pivot_shift), lower=True)
     jacobian = matrix[:, positive:, :positive] @ first.mT
-    second = inverse_factor(raised(jacobian @ jacobian.mT - matrix[:, positive:, positive:], rounding), lower=True)
+    second = inverse_factor(
+        with_raised_pivots(jacobian @ jacobian.mT - matrix[:, positive:, positive:], pivot_shift), lower=True
+    )
     return jnp.block([[first, jnp.zeros_like(jacobian.mT)], [-(second @ jacobian) @ first, second]])
 
 

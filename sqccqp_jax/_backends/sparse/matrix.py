@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ..._pytree import record, static
+from ..._jax.records import record, static
+from ..._scaling.units import pool
 from ..._sparse import Pattern
-from ..dense_matrix import pool
 
 # A shared matrix is multiplied as a dense one, in one fast product for all scenarios, if this share of it is filled.
 _DENSE_SHARE = 1 / 40

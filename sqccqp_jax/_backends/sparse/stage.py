@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..._newton.devices import Devices
-from ..._newton.stage import Equations, GeneralRows, Stage, Variables
-from ..._pytree import record, static
+from ..._jax.devices import Devices
+from ..._jax.records import record, static
+from ..._kkt.stage import AbstractStage, GeneralRows, StageEquations, Variables
 from ..._sparse import Pattern
 from ..cost_matrix import CostMatrix
-from ..coupling import Coupling
 from ..faults import Convexity, convexity_margin
+from ..schur import SchurComplement
 from .factor import Elimination, eliminate, has_positive_pivots
 from .matrix import Entries, SparseForms, SparseMatrix, diagonal_of
 from .ordering import Graph
@@ -24,32 +24,38 @@ Term = tuple[np.ndarray, np.ndarray, Float[Array, "#K _"]]
 
 
 @record
-class SparseStage(Stage):
+class SparseStage(AbstractStage):
     P: CostMatrix
     A: SparseMatrix
     Q: SparseForms | None
     T: SparseMatrix | None
+    matrix_eps: float = static()
+    """The precision in which P and Q were given."""
 
     scenarios_last = True
 
-    def factor(self, equations: Equations, coupling: Coupling | None = None) -> "_SparseFactor":
-        plan, terms = self._planned(equations, () if coupling is None else coupling.columns)
-        slots = eliminate(plan, terms, equations.rounding)
-        elimination = Elimination.of(plan, slots, equations.rounding, None if coupling is None else coupling.matrix)
+    def factor(self, equations: StageEquations, schur_complement: SchurComplement | None = None) -> "_SparseFactor":
+        plan, terms = self._planned(equations, () if schur_complement is None else schur_complement.columns)
+        slots = eliminate(plan, terms, equations.pivot_shift)
+        elimination = Elimination.of(
+            plan, slots, equations.pivot_shift, None if schur_complement is None else schur_complement.matrix
+        )
         return _SparseFactor(elimination, self._linked(), None if self.T is None else self.T.parts[0].pattern.shape[1])
 
     def cost(self) -> float:
         """Rough nanoseconds for one scenario in an iteration."""
         v, rows = (jnp.ones((self.count, size), self.q.dtype) for size in (self.size, self.b.shape[1]))
-        equations = Equations(None if self.Q is None else self.Q.at(v), self.quadratic_part(rows), v, rows, v[0, 0])
+        equations = StageEquations(
+            None if self.Q is None else self.Q.at(v), self.quadratic_part(rows), v, rows, v[0, 0]
+        )
         return self._planned(equations, ())[0].cost()
 
-    def _planned(self, equations: Equations, held: tuple[int, ...]) -> tuple[Plan, list[Array]]:
+    def _planned(self, equations: StageEquations, held: tuple[int, ...]) -> tuple[Plan, list[Array]]:
         """The plan for the Newton matrix, and the terms to assemble."""
         n, m, linked = self.size, self.b.shape[1], self._linked()
         *positions, terms = zip(*self._terms(equations), strict=True)
         entries = Pattern([np.concatenate(side) for side in positions], (n + m + len(linked),) * 2)
-        # Rows that involve x wait as equalities do, so that the coupling is a sum with nothing subtracted.
+        # Rows that involve x wait as equalities do, so that the Schur complement is a sum with nothing subtracted.
         patient = set(range(self.equalities)) | set(() if self.T is None else self.T.positions()[0].tolist())
         graph = Graph(entries, n, m, tuple(n + row for row in sorted(patient)), held, batched=self.count > 1)
         return plan_for(graph), list(terms)
@@ -58,20 +64,20 @@ class SparseStage(Stage):
         """The entries of x that any row involves."""
         return () if self.T is None else tuple(np.unique(self.T.positions()[1]).tolist())
 
-    def _terms(self, equations: Equations) -> Iterator[Term]:
+    def _terms(self, equations: StageEquations) -> Iterator[Term]:
         n, inner = self.size, self.size + self.b.shape[1]
-        diagonal = jnp.concatenate([equations.diagonal + self.weight * self.P.added, -equations.softness], axis=1)
+        diagonal = jnp.concatenate([equations.diagonal + self.probability * self.P.added, -equations.W], axis=1)
         yield np.arange(inner), np.arange(inner), diagonal
         for part in () if self.P.matrix is None else self.P.matrix.parts:
             rows, columns, values = _upper(part.pattern.indices, part.values)
-            yield rows, columns, self.weight * values
+            yield rows, columns, self.probability * values
         for part in self.A.parts:
             yield n + part.pattern.indices[0], part.pattern.indices[1], part.values
         if self.Q is not None:
             row, *sides = self.Q.pattern.indices
             yield _upper(sides, equations.quad_duals[:, row] * self.Q.values)
-            (bend,) = equations.bend.parts
-            yield n + self.linear_rows + bend.pattern.indices[0], bend.pattern.indices[1], bend.values
+            (Qv,) = equations.Qv.parts
+            yield n + self.linear_rows + Qv.pattern.indices[0], Qv.pattern.indices[1], Qv.values
         for part in () if self.T is None else self.T.parts:
             yield (
                 n + part.pattern.indices[0],
@@ -83,7 +89,7 @@ class SparseStage(Stage):
         return self._cost_is_convex(unit), self._rows_are_convex(unit)
 
     def _cost_is_convex(self, unit: Variables) -> Bool[Array, "#K"]:
-        diagonal = self.P.added + convexity_margin(self.P.diagonal, unit)
+        diagonal = self.P.added + convexity_margin(self.P.diagonal, unit, self.matrix_eps)
         return (diagonal > 0).all(axis=1) if self.P.matrix is None else _is_definite(self.P.matrix.parts[0], diagonal)
 
     def _rows_are_convex(self, unit: Variables) -> Bool[Array, "#K"]:
@@ -95,7 +101,8 @@ class SparseStage(Stage):
             return jax.ops.segment_sum(diagonal.T, row, self.quadratics).T[:, row]
 
         return _is_definite(
-            blocks, convexity_margin(diagonal_of(blocks.pattern, blocks.values), unit[:, column], trace)
+            blocks,
+            convexity_margin(diagonal_of(blocks.pattern, blocks.values), unit[:, column], self.matrix_eps, trace),
         )
 
 
@@ -120,14 +127,14 @@ class _SparseFactor:
     first_size: int | None = static()
     """The length of x, or None if the stage has no T."""
 
-    def coupling(self, devices: Devices) -> Coupling:
-        return Coupling(self.linked, devices.sum(self.elimination.schur))
+    def schur_complement(self, devices: Devices) -> SchurComplement:
+        return SchurComplement(self.linked, devices.sum(self.elimination.schur))
 
     def forward(self, a: Variables, c: GeneralRows) -> tuple[tuple[Array, Array], Array | None]:
-        work, pull = self.elimination.forward(jnp.concatenate([a.T, c.T]))
+        work, schur_rhs = self.elimination.forward(jnp.concatenate([a.T, c.T]))
         if self.first_size is None:
             return work, None
-        return work, jnp.zeros((1, self.first_size), a.dtype).at[:, np.array(self.linked, int)].set(pull)
+        return work, jnp.zeros((1, self.first_size), a.dtype).at[:, np.array(self.linked, int)].set(schur_rhs)
 
     def backward(self, work: tuple[Array, Array], dx: Array | None) -> tuple[Variables, GeneralRows]:
         at_border = jnp.zeros((1, 0), work[0].dtype) if dx is None else dx[:, np.array(self.linked, int)]

@@ -7,18 +7,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._newton.layout import RowVector, Scalar
-from ..._newton.schur import Newton, over_dual
-from ..._newton.sizes import Sizes
-from ..._newton.stage import GeneralRows, Variables
-from ..._newton.system import Point, System
-from ..._pytree import record
-from .equations import Direction, in_first_stage, right_side
-
-_MAX_PASSES = 50
-_TO_BOUNDARY = 0.99
-_DEEPEST_CUT = 0.05
-"""No pass aims a product s·λ below this share of what it is."""
+from ..._jax.records import record
+from ..._kkt.equations import KKT, Accuracy, Regularisation
+from ..._kkt.layout import Pair, RowVector, Scalar
+from ..._kkt.scales import Magnitudes, Scales
+from ..._kkt.stage import GeneralRows, Variables
+from ..._kkt.system import Point, System
+from .equations import NewtonStep, in_first_stage, right_side
 
 
 @record
@@ -27,63 +22,64 @@ class Centring:
     error: Scalar
     """The norm over all rows of the last pass's second-order terms, which are all that it left undone."""
     passes: Int[Array, ""]
-    boost: Scalar
-    """The factor on the regularisation, which grows when a factorisation fails."""
+    regularisation: Regularisation
 
 
 def centre_scenarios(
-    system: System, sizes: Sizes, point: Point, target: RowVector, tolerance: Scalar, wanted: Bool[Array, ""]
+    system: System, magnitudes: Magnitudes, point: Point, target: RowVector, tolerance: Scalar, wanted: Bool[Array, ""]
 ) -> Centring:
     """Takes primal-dual Newton steps in each scenario until s·λ = target, and sets the first stage's λ to match.
 
-    `sizes` set only the regularisation, so those of a nearby point will do.
+    `magnitudes` set only the regularisation, so those of a nearby point will do.
     """
-    first = in_first_stage(system)
-    point = dataclasses.replace(point, dual=jnp.where(first & system.barrier, target / point.slack, point.dual))
-    one = jnp.ones((), system.dtype)
+    settings, first, usual = system.settings, in_first_stage(system), Regularisation.usual(system)
+    point = dataclasses.replace(point, dual=jnp.where(first & system.inequality, target / point.slack, point.dual))
     if len(system.stages) == 1:
-        return Centring(point, 0 * one, jnp.asarray(0), one)
+        return Centring(point, jnp.zeros_like(tolerance), jnp.asarray(0), usual)
 
     def improve(state: Centring) -> Centring:
         point = state.point
-        aim = jnp.maximum(target, _DEEPEST_CUT * point.slack * point.dual)
-        direction = _scenario_direction(system, sizes, point, aim, state.boost)
-        change = direction.change
-        shrinkage = jnp.maximum(-change.slack / point.slack, -change.dual * over_dual(system, point))
-        length = 1 / jnp.maximum(_scenario_max(system, shrinkage) / _TO_BOUNDARY, 1)
+        aim = jnp.maximum(target, settings.deepest_centring * point.slack * point.dual)
+        step = _scenario_step(Scales(system, point, magnitudes), aim, state.regularisation)
+        change, rates = step.change, system.boundary_rates(point, step.change) / settings.step_fraction
+        lengths = 1 / jnp.maximum(system.scenario_max(Pair(jnp.zeros_like(point.v), rates))[1], 1)
 
-        missed = (point.slack + change.slack) * (point.dual + change.dual) - target
-        missed = (jnp.abs(missed) + (point.dual + jnp.abs(change.dual)) * direction.sag) / target
-        missed = jnp.where(shrinkage > _TO_BOUNDARY, jnp.maximum(missed, 1), missed)
-        error = jnp.sqrt(system.sum_rows(jnp.where(system.barrier & ~first, missed**2, 0)))
+        undone = (point.slack + change.slack) * (point.dual + change.dual) - target
+        undone = (jnp.abs(undone) + (point.dual + jnp.abs(change.dual)) * step.row_curvature) / target
+        undone = jnp.where(rates > 1, jnp.maximum(undone, 1), undone)
+        error = jnp.sqrt(system.sum_rows(jnp.where(system.inequality & ~first, undone**2, 0)))
         sound = jnp.isfinite(error + system.sum(change.v))
         return Centring(
-            _moved(system, point, jnp.where(sound, length, 0), direction),
+            _moved(system, point, jnp.where(sound, lengths, 0), step),
             jnp.where(sound, error, jnp.inf),
             state.passes + 1,
-            jnp.where(sound, state.boost, 100 * state.boost),
+            state.regularisation.adapted(Accuracy.unbiased(error), failed=~sound),
         )
 
     def unsettled(state: Centring) -> Bool[Array, ""]:
-        return wanted & (state.error > tolerance) & (state.passes < _MAX_PASSES)
+        return wanted & (state.error > tolerance) & (state.passes < settings.centring_passes)
 
-    return jax.lax.while_loop(unsettled, improve, Centring(point, jnp.inf * one, jnp.asarray(0), one))
+    return jax.lax.while_loop(
+        unsettled, improve, Centring(point, jnp.full_like(tolerance, jnp.inf), jnp.asarray(0), usual)
+    )
 
 
-def _scenario_direction(system: System, sizes: Sizes, point: Point, aim: RowVector, boost: Scalar) -> Direction:
+def _scenario_step(scales: Scales, aim: RowVector, regularisation: Regularisation) -> NewtonStep:
     # The solve is not refined. As μ → 0, a scenario that hems x in has singular equations while x is held. The
     # regularisation then leaves its multipliers alone, and leaves a residual that the next step in x removes.
-    values = system.evaluate(point)
-    newton = Newton.at(system, point, values.bends, sizes, boost)
-    newton = dataclasses.replace(newton, factors=(_Held(), *newton.factors[1:]))
-    return Direction.of(system, point, aim, newton.solve(system, right_side(system, point, values, aim)))
+    system, point = scales.system, scales.point
+    residuals = system.residuals(point)
+    kkt = KKT.factor(scales, residuals.Qv, regularisation)
+    held = dataclasses.replace(kkt.factorisation, factors=(_Held(), *kkt.factorisation.factors[1:]))
+    solution = dataclasses.replace(kkt, factorisation=held).solve(right_side(system, point, residuals, aim))
+    return NewtonStep.of(system, point, aim, solution)
 
 
 @record
 class _Held:
-    """Takes the place of the first stage's factor, so that dx = 0 and the coupling is never computed."""
+    """Takes the place of the first stage's factor, so that dx = 0 and the Schur complement is never computed."""
 
-    def coupling(self, devices: Any) -> None:
+    def schur_complement(self, devices: Any) -> None:
         return None
 
     def forward(self, a: Variables, c: GeneralRows) -> tuple[tuple[Variables, GeneralRows], None]:
@@ -93,19 +89,15 @@ class _Held:
         return work
 
 
-def _scenario_max(system: System, rows: RowVector) -> Float[Array, "K 1"]:
-    general, lower, upper = (part.max(axis=1, keepdims=True, initial=0) for part in system.split_rows(rows)[1])
-    return jnp.maximum(general, jnp.maximum(lower, upper))
-
-
-def _moved(system: System, point: Point, lengths: Float[Array, "K 1"], direction: Direction) -> Point:
+def _moved(system: System, point: Point, lengths: Float[Array, "K 1"], step: NewtonStep) -> Point:
     """Moves each scenario by its own length, and the first stage not at all."""
-    still = jnp.zeros_like(lengths[:1])
-    of_rows = system.join_rows([[still] * 3, [lengths] * 3])
-    steps = Point(system.join([still, lengths]), of_rows, of_rows)
+    of_v, of_rows = system.by_scenario([jnp.zeros_like(lengths[:1]), lengths])
     moved = jax.tree.map(
-        lambda old, step, by: jnp.where(step > 0, old + step * by, old), point, steps, direction.change
+        lambda old, length, by: jnp.where(length > 0, old + length * by, old),
+        point,
+        Point(of_v, of_rows, of_rows),
+        step.change,
     )
     # Slacks follow the quadratic rows where they can, so that a centred scenario is strictly feasible.
-    sag = jnp.where(of_rows > 0, of_rows**2 * direction.sag, 0)
-    return dataclasses.replace(moved, slack=jnp.maximum(moved.slack - sag, moved.slack / 2))
+    shortfall = jnp.where(of_rows > 0, of_rows**2 * step.row_curvature, 0)
+    return dataclasses.replace(moved, slack=jnp.maximum(moved.slack - shortfall, moved.slack / 2))

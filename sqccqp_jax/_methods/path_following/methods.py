@@ -7,17 +7,13 @@ import math
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from ..._newton.sizes import Gauge
-from ..._newton.system import System
-from ..._pytree import record
+from ..._jax.records import record
+from ..._kkt.scales import Scaler
+from ..._kkt.system import System
 from ..._solution import Status
 from ..method import Method, Outcome, Request
-from .path import Settings, follow
+from .path import Parameters, follow
 from .start import find_start, first_mu
-
-_SIGMA = 0.1
-_LOG_RANGE = 50
-"""The largest ln(μ0/μ) that the short step's default iteration limit allows for."""
 
 
 class _PathFollowing(Method):
@@ -32,14 +28,14 @@ class _PathFollowing(Method):
         """γ."""
 
     def _run(self, system: System, request: Request) -> Outcome:
-        gauge = Gauge.of(system)
-        mu0 = first_mu(system, gauge, request) if self.mu0 is None else self.mu0
+        scaler = Scaler.of(system)
+        mu0 = first_mu(system, scaler, request) if self.mu0 is None else self.mu0
         given = {"gamma": self._reduction(system), "beta": self.beta, "theta": self.theta, "mu0": mu0}
-        settings = Settings(**{name: _checked(name, value, (), system) for name, value in given.items()})
+        parameters = Parameters(**{name: _checked(name, value, (), system) for name, value in given.items()})
         x0 = None if self.x0 is None else _checked("x0", self.x0, (system.stages[0].size,), system)
 
-        system = dataclasses.replace(system, valid=system.valid & settings.in_range())
-        outcome = follow(system, gauge, request, settings, find_start(system, gauge, request, settings.mu0, x0))
+        system = dataclasses.replace(system, valid=system.valid & parameters.in_range())
+        outcome = follow(system, scaler, request, parameters, find_start(system, scaler, request, parameters.mu0, x0))
         return dataclasses.replace(outcome, status=jnp.where(system.valid, outcome.status, Status.INVALID_DATA))
 
     def __post_init__(self) -> None:
@@ -82,7 +78,7 @@ class LongStep(_PathFollowing):
         return self.gamma
 
     def _iteration_limit(self, system: System) -> int:
-        return 500
+        return system.settings.long_step_max_iter
 
 
 @record
@@ -100,8 +96,12 @@ class ShortStep(_PathFollowing):
     x0: Float[ArrayLike, "n1"] | None = None
 
     def _reduction(self, system: System) -> ArrayLike:
-        return 1 - _SIGMA / jnp.sqrt(jnp.maximum(system.slack_count, 1)) if self.gamma is None else self.gamma
+        return (
+            1 - system.settings.short_step_sigma / jnp.sqrt(jnp.maximum(system.degree, 1))
+            if self.gamma is None
+            else self.gamma
+        )
 
     def _iteration_limit(self, system: System) -> int:
-        most_rows = max(system.limits.size * system.devices.count, 1)
-        return math.ceil(_LOG_RANGE * math.sqrt(most_rows) / _SIGMA)
+        most_rows = max(system.b.size * system.devices.count, 1)
+        return math.ceil(system.settings.short_step_range * math.sqrt(most_rows) / system.settings.short_step_sigma)

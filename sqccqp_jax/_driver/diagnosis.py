@@ -7,7 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from ._solution import Solution, SolverWarning, Status
+from .._methods.method import WITH_POINT
+from .._solution import Solution, SolverWarning, Status
 
 Faults = Iterable[tuple[str, Any]]
 """Possible faults in the data: a description, and a flag that is shared or has an entry for each scenario."""
@@ -31,7 +32,7 @@ def warn_unless_solved(solution: Solution, faults: Callable[[], Faults], hint: s
     status = Status(int(solution.status))
     if status != Status.SOLVED:
         advice = _ADVICE.get(status) or f"{_first(faults())}. Correct the data"
-        advice += f". {hint}" if hint and status <= Status.NUMERICAL_ERROR else ""
+        advice += f". {hint}" if hint and status in WITH_POINT else ""
         warnings.warn(f"The solve ended as {status.name}: {advice}.", SolverWarning, stacklevel=3)
 
 

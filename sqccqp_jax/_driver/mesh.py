@@ -9,21 +9,21 @@ import jax.numpy as jnp
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
-from ._newton.devices import Devices
-from ._newton.layout import Layout
-from ._newton.stage import Stage
+from .._jax.devices import Devices
+from .._kkt.layout import FlatLayout
+from .._kkt.stage import AbstractStage
 
 T = TypeVar("T")
-Work = Callable[[Layout, Any, list[Any]], tuple[Any, list[Any]]]
+Work = Callable[[FlatLayout, Any, list[Any]], tuple[Any, list[Any]]]
 """Takes a layout, common data and data for each stage, and returns common results and results for each stage."""
 
 
 def on_mesh(
-    work: Work, mesh: Mesh | None, stages: tuple[Stage, ...], common: Any, by_stage: list[Any]
+    work: Work, mesh: Mesh | None, stages: tuple[AbstractStage, ...], common: Any, by_stage: list[Any]
 ) -> tuple[Any, list[Any]]:
     """Runs the work on each device's share of the scenarios. Arrays that lead with the scenario axis are split."""
     if mesh is None or len(stages) == 1 or stages[1].count == 1:
-        return work(Layout(stages, Devices()), common, by_stage)
+        return work(FlatLayout(stages, Devices()), common, by_stage)
     count, axes = stages[1].count, tuple(mesh.axis_names)
     # At least two for each device, as a leading axis of length 1 would mark data as shared.
     padded = max(-(-count // mesh.size), 2) * mesh.size
@@ -38,12 +38,12 @@ def on_mesh(
         second,
     )
 
-    def local(common: Any, first: tuple[Stage, Any], second: tuple[Stage, Any]) -> tuple[Any, Any, Any]:
+    def local(common: Any, first: tuple[AbstractStage, Any], second: tuple[AbstractStage, Any]) -> tuple[Any, Any, Any]:
         devices, stage = Devices(axes), second[0]
         if padded > count:
             real = (devices.index() * stage.count + jnp.arange(stage.count) < count)[:, None]
             stage = _switched_off_unless(real, stage)
-        results, (of_first, of_second) = work(Layout((first[0], stage), devices), common, [first[1], second[1]])
+        results, (of_first, of_second) = work(FlatLayout((first[0], stage), devices), common, [first[1], second[1]])
         return results, of_first, of_second
 
     whole = PartitionSpec()
@@ -87,15 +87,15 @@ def call_on(mesh: Mesh | None, function: Callable[..., T], *arguments: Any) -> T
     return jax.sharding.auto_axes(function, out_sharding=shardings)(*arguments)
 
 
-def _switched_off_unless(real: Array, stage: Stage) -> Stage:
-    """A scenario that only pads has no cost and no rows, so it pulls on nothing."""
+def _switched_off_unless(real: Array, stage: AbstractStage) -> AbstractStage:
+    """A scenario that only pads has no cost and no rows, so it has no effect on x."""
 
-    def unless_real(limits: Any, far: float) -> Any:
-        return None if limits is None else jnp.where(real, limits, far)
+    def unless_real(rhs: Any, far: float) -> Any:
+        return None if rhs is None else jnp.where(real, rhs, far)
 
     b, lower, upper = (
         unless_real(stage.b, jnp.inf),
         unless_real(stage.lower, -jnp.inf),
         unless_real(stage.upper, jnp.inf),
     )
-    return dataclasses.replace(stage, weight=unless_real(stage.weight, 0), b=b, lower=lower, upper=upper)
+    return dataclasses.replace(stage, probability=unless_real(stage.probability, 0), b=b, lower=lower, upper=upper)

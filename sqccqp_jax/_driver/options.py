@@ -8,8 +8,8 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike
 
-from ._methods.method import Method
-from ._pytree import record, static
+from .._jax.records import record, static
+from .._methods.method import Method
 
 
 @record

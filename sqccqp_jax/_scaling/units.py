@@ -7,21 +7,25 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
-from .._newton.layout import Layout
+from .._jax.workarounds import materialised
+from .._kkt.layout import FlatLayout
 from .._problem import INFINITE
-from .dense_matrix import pool
 from .log_fit import Data, Kind, fit_logs
 
 
-def estimate_units(layout: Layout) -> tuple[list[Array], list[Array], Array]:
+def pool(values: Float[Array, "#K *shape"]) -> Float[Array, "*shape"]:
+    """The mean magnitude over scenarios, but for its sign, so that shared data needs no kernel."""
+    return values[0] if len(values) == 1 else jnp.abs(values).mean(axis=0)
+
+
+def estimate_units(layout: FlatLayout) -> tuple[list[Array], list[Array], Array]:
     """The units of each stage's variables, of its general rows, and of the objective.
 
-    The last is NaN if a coefficient is not finite or a limit is not a number.
+    The last is NaN if a coefficient is not finite or a right-hand side is not a number.
     """
     widths = [width for stage in layout.stages for width in (stage.size, stage.b.shape[1])]
     starts = np.cumsum([0, *widths])
@@ -30,17 +34,17 @@ def estimate_units(layout: Layout) -> tuple[list[Array], list[Array], Array]:
         np.concatenate([np.broadcast_to(part[field], part.magnitude.shape) for part in parts]).astype(dtype)
         for field, dtype in enumerate((np.int32, np.int32, np.int8))
     )
-    magnitude = layout.devices.mean(jnp.abs(jnp.concatenate([part.magnitude for part in parts])))
-    magnitude = jax.lax.optimization_barrier(magnitude)  # XLA would compile a sum for each part.
+    magnitude = materialised(layout.devices.mean(jnp.abs(jnp.concatenate([part.magnitude for part in parts]))))
     logs = fit_logs(Data(row, column, kind, magnitude), starts[-1] + 1)
-    reach = math.log(jnp.finfo(layout.dtype).max) / 6
-    *units, cost = jnp.split(jnp.exp(jnp.clip(logs, -reach, reach))[None], starts[1:], axis=1)
+    # A product of six units must not overflow.
+    widest = math.log(jnp.finfo(layout.dtype).max) / 6
+    *units, cost = jnp.split(jnp.exp(jnp.clip(logs, -widest, widest))[None], starts[1:], axis=1)
     return units[::2], units[1::2], jnp.where(jnp.isfinite(magnitude.sum()), cost[0, 0], jnp.nan)
 
 
-def _data(layout: Layout, starts: np.ndarray) -> Iterator[Data]:
-    def finite(limits: Array) -> Array:
-        return jnp.where(jnp.abs(limits) >= INFINITE, 0, limits)
+def _data(layout: FlatLayout, starts: np.ndarray) -> Iterator[Data]:
+    def finite(rhs: Array) -> Array:
+        return jnp.where(jnp.abs(rhs) >= INFINITE, 0, rhs)
 
     cost = starts[-1]
     stage: Any
@@ -53,7 +57,7 @@ def _data(layout: Layout, starts: np.ndarray) -> Iterator[Data]:
             if matrix is not None:
                 row, column, magnitude = matrix.pooled_entries()
                 yield Data(top + row, left + column, kind, magnitude)
-        mass = stage.weight.sum() * (layout.devices.count if first_column else 1)
+        mass = stage.probability.sum() * (layout.devices.count if first_column else 1)
         yield Data(cost, columns, Kind.COEFFICIENT, mass * pool(stage.q))
         yield Data(cost, columns, Kind.CURVATURE, mass * pool(stage.P.diagonal))
         rows, b = np.arange(stage.b.shape[1]), finite(stage.b)

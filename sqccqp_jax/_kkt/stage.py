@@ -1,13 +1,14 @@
-"""What a back end provides: the functions of one stage, and a factorisation of its Newton equations.
+"""What a back end provides: the functions of one stage, and a factorisation of its KKT equations.
 
 Every array leads with a scenario axis, of length K or, for shared data, of length 1. The first stage is a stage with
 one scenario. In each scenario a stage is
 
-    minimise    weight · (½⟨v, P v⟩ + ⟨q, v⟩ + constant)
+    minimise    probability · (½⟨v, P v⟩ + ⟨q, v⟩ + constant)
     subject to  A v + ½ Q(v) v + T x  (= or ≤)  b,      lower ≤ v ≤ upper.
 
-The *general rows*, those of A, are the equalities, then the linear inequalities, then the quadratic ones. With the
-bounds, written as −v ≤ −lower and v ≤ upper, they make up the *rows*.
+Q(v) is the matrix whose row j is Q[j] v, so the Jacobian in v is J = A + Q(v), and † marks an adjoint. The *general
+rows*, those of A, are the equalities, then the linear inequalities, then the quadratic ones. With the bounds, written
+as −v ≤ −lower and v ≤ upper, they make up the *rows*.
 """
 
 import abc
@@ -17,15 +18,15 @@ from typing import Any, ClassVar, NamedTuple, Protocol, Self
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from .._jax.devices import Devices
+from .._jax.records import record, static
 from .._problem import INFINITE
-from .._pytree import record, static
-from .devices import Devices
 
 Variables = Float[Array, "#K n"]
 GeneralRows = Float[Array, "#K m"]
 
 
-class Rows(NamedTuple):
+class StageRows(NamedTuple):
     """A value for each row of a stage. The part for a bound that the stage lacks is zero, or is ignored."""
 
     general: GeneralRows
@@ -41,24 +42,24 @@ class Operator(Protocol):
     def adjoint(self, w: Float[Array, "#K m"]) -> Float[Array, "#K columns"]: ...
 
     def __abs__(self) -> "Operator":
-        """A map from the magnitudes of a vector to the sizes of the terms that its image sums."""
+        """A map from the magnitudes of a vector to the sum of the magnitudes of the terms in its image."""
 
 
-class Link(Protocol):
-    """The map T from the first stage's variables to the general rows of every scenario."""
+class Technology(Protocol):
+    """The technology matrix T, from the first stage's variables to the general rows of every scenario."""
 
     def apply(self, x: Float[Array, "1 n1"]) -> GeneralRows: ...
 
     def adjoint_sum(self, w: GeneralRows) -> Float[Array, "1 n1"]: ...
 
-    def __abs__(self) -> "Link": ...
+    def __abs__(self) -> "Technology": ...
 
 
 class Forms(Protocol):
     """The self-adjoint matrices Q[j] of the quadratic rows."""
 
     def at(self, v: Variables) -> Operator:
-        """Q(v), whose row j is Q[j] v."""
+        """Q(v)."""
 
     def __abs__(self) -> "Forms": ...
 
@@ -66,48 +67,48 @@ class Forms(Protocol):
 class Factor(Protocol):
     """A factorisation, in each scenario, of
 
-        [H + diag(diagonal)   J†             ] [dv]   [a       ]
-        [J                    −diag(softness)] [dλ] = [c − T dx]
+        [H + diag(diagonal)   J†      ] [dv]   [a       ]
+        [J                    −diag(W)] [dλ] = [c − T dx]
 
     It is used in two halves, since dx is known only after the first half has run in every scenario.
     """
 
-    def coupling(self, devices: Devices) -> Any:
+    def schur_complement(self, devices: Devices) -> Any:
         """The derivative in dx of Σ T†dλ over all devices, in a form that the first stage's `factor` takes."""
 
     def forward(self, a: Variables, c: GeneralRows) -> tuple[Any, Float[Array, "1 n1"] | None]:
-        """Returns work for `backward`, and Σ T†dλ at dx = 0, which is None if the stage has no T."""
+        """Returns work for `backward`, and the Schur right-hand side Σ T†dλ at dx = 0, or None without a T."""
 
     def backward(self, work: Any, dx: Float[Array, "1 n1"] | None) -> tuple[Variables, GeneralRows]:
         """Returns dv and dλ."""
 
 
 @record
-class Equations:
-    """What varies in a stage's Newton equations: H = weight · P + Σ quad_duals[j] Q[j], and J = A + bend."""
+class StageEquations:
+    """What varies in a stage's KKT equations: H = probability · P + Σ quad_duals[j] Q[j], and J = A + Qv."""
 
-    bend: Any
+    Qv: Any
     """Q(v), an `Operator` to the quadratic rows, or None if there are none."""
     quad_duals: Float[Array, "K m_quad"]
     diagonal: Variables
-    """Positive: the bounds and the regularisation."""
-    softness: GeneralRows
-    """Positive: slack over multiplier and the regularisation. Huge for a row that is switched off."""
-    rounding: Float[Array, ""]
-    """The share by which to raise each pivot, so that rounding cannot turn its sign."""
+    """Positive: 1/W of the bounds, and the regularisation."""
+    W: GeneralRows
+    """Positive: slack over multiplier, and the regularisation. Huge for a row that is absent."""
+    pivot_shift: Float[Array, ""]
+    """The share by which to raise each pivot."""
 
 
 @record
-class Stage(abc.ABC):
+class AbstractStage(abc.ABC):
     """A stage on some back end. A subclass adds `factor`, and overrides the geometry if it is not Euclidean."""
 
-    weight: Float[Array, "K 1"]
+    probability: Float[Array, "K 1"]
     q: Variables
     constant: Float[Array, "#K"]
     P: Operator
     A: Operator
     Q: Forms | None
-    T: Link | None
+    T: Technology | None
     b: GeneralRows
     lower: Variables | None
     upper: Variables | None
@@ -136,12 +137,12 @@ class Stage(abc.ABC):
         return covector
 
     @abc.abstractmethod
-    def factor(self, equations: Equations, coupling: Any = None) -> Factor:
-        """Factors the equations. The first stage adds the second's `coupling` to H."""
+    def factor(self, equations: StageEquations, schur_complement: Any = None) -> Factor:
+        """Factors the equations. The first stage adds the second's Schur complement to H."""
 
     @property
     def count(self) -> int:
-        return self.weight.shape[0]
+        return self.probability.shape[0]
 
     @property
     def size(self) -> int:
@@ -167,7 +168,7 @@ class Stage(abc.ABC):
         lower, upper = self.bounds()
         return (lower == upper) & (jnp.abs(lower) < INFINITE)
 
-    def absolute(self) -> Self:
-        """The stage whose operators give the sizes of the terms that this one's sum."""
+    def unsigned(self) -> Self:
+        """The stage whose operators sum the magnitudes of the terms that this one's sum."""
         Q, T = None if self.Q is None else abs(self.Q), None if self.T is None else abs(self.T)
         return dataclasses.replace(self, q=self.magnitude(self.q), P=abs(self.P), A=abs(self.A), Q=Q, T=T)

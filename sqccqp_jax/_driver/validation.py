@@ -2,7 +2,7 @@
 
 import dataclasses
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -10,49 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ._problem import Cost, Linear, Problem, Quadratic, Stage
-from ._solution import SolverWarning
-from ._sparse import Sparse
-
-_BLOCKS = {"cost": Cost, "eq": Linear, "ineq": Linear, "quad": Quadratic}
-# The axes of each field in one scenario: n variables, m rows, and the x of the first stage.
-_AXES = {"q": "n", "P": "nn", "P_diag": "n", "constant": "", "A": "mn", "b": "m", "T": "mx", "lower": "n", "upper": "n"}
-
-
-def axes_of(name: str) -> str:
-    """The axes of a field, such as `quad.P`, in one scenario."""
-    return "mnn" if name == "quad.P" else _AXES[name.rpartition(".")[2]]
-
-
-def fields(stage: Stage) -> Iterator[tuple[str, Any]]:
-    """The fields that are present, by names such as `ineq.T`."""
-    for name, block in vars(stage).items():
-        if name in _BLOCKS and block is not None:
-            yield from ((f"{name}.{field}", value) for field, value in vars(block).items() if value is not None)
-        elif block is not None:
-            yield name, block
-
-
-def map_fields(function: Callable[[str, Any], Any], stage: Stage) -> Stage:
-    """Replaces each field that is present by `function(name, value)`."""
-    changes: dict[str, Any] = {}
-    for name, value in fields(stage):
-        block, _, field = name.partition(".")
-        value = function(name, value)
-        changes[block] = (
-            dataclasses.replace(changes.get(block, vars(stage)[block]), **{field: value}) if field else value
-        )
-    return dataclasses.replace(stage, **changes)
-
-
-def varies(name: str, value: Any) -> bool:
-    """Whether a field leads with a scenario axis."""
-    return value.ndim > len(axes_of(name))
-
-
-def scenario_axes(stage: Stage) -> Stage:
-    """The `in_axes` that maps over the scenarios of a standardised second stage."""
-    return map_fields(lambda name, value: 0 if varies(name, value) else None, stage)
+from .._fields import BLOCKS, axes_of, fields, map_fields
+from .._problem import Problem, Stage
+from .._solution import SolverWarning
+from .._sparse import Sparse
 
 
 def as_arrays(problem: Problem) -> Problem:
@@ -62,7 +23,7 @@ def as_arrays(problem: Problem) -> Problem:
 
     def convert(label: str, stage: Any) -> Stage:
         expect(label, stage, Stage)
-        for name, kind in _BLOCKS.items():
+        for name, kind in BLOCKS.items():
             block = getattr(stage, name)
             if block is None and name != "cost":
                 continue
@@ -122,19 +83,34 @@ def warn_of_truncation(data: Any) -> None:
 
 
 def standardise(problem: Problem) -> Problem:
-    """Checks every shape, and returns the problem in one float dtype, with vector bounds and its probabilities."""
+    """Checks every shape, and returns the problem in one float dtype, with vector bounds and its probabilities.
+
+    Only a `P` may have another dtype: see `as_weight`.
+    """
     problem = as_arrays(problem)
     dtype = common_dtype(problem)
-    problem = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), problem)
+
+    def cast(name: str, value: Any) -> Any:
+        return jax.tree.map(
+            lambda leaf: as_weight(leaf, dtype) if name.endswith(".P") else jnp.asarray(leaf, dtype), value
+        )
+
+    given = None if problem.probabilities is None else jnp.asarray(problem.probabilities, dtype)
+    problem = Problem(map_fields(cast, problem.first), problem.second and map_fields(cast, problem.second), given)
     first = _checked("first", problem.first, {})
     if problem.second is None:
         if problem.probabilities is not None:
             raise ValueError("probabilities were given, but there is no second stage")
         return Problem(first)
     varying = [value for name, value in fields(problem.second) if value.ndim == len(axes_of(name)) + 1]
-    count = scenario_count([*np.shape(problem.probabilities)[:1], *(value.shape[0] for value in varying)])
+    count = scenario_count([*(() if given is None else given.shape[:1]), *(value.shape[0] for value in varying)])
     second = _checked("second", problem.second, {"x": np.shape(first.cost.q)[0], "K": count})
     return Problem(first, second, checked_probabilities(problem.probabilities, count, dtype))
+
+
+def as_weight(matrix: Any, dtype: Any) -> Array:
+    """A semidefinite matrix in float32 stays so until its convexity is tested, which must excuse that much rounding."""
+    return jnp.asarray(matrix, jnp.float32 if getattr(matrix, "dtype", None) == jnp.float32 else dtype)
 
 
 def common_dtype(tree: Any) -> Any:

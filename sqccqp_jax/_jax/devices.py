@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from .._pytree import record, static
+from .records import record, static
 
 
 @record
@@ -32,7 +32,4 @@ class Devices:
         return jax.lax.pmean(tree, self.axes) if self.axes else tree
 
     def max(self, value: Array) -> Array:
-        if not self.axes:
-            return value
-        # A collective maximum may drop a NaN.
-        return jax.lax.pmax(jnp.where(jnp.isnan(value), jnp.inf, value), self.axes)
+        return jax.lax.pmax(value, self.axes) if self.axes else value

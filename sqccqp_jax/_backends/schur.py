@@ -4,17 +4,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._pytree import record, static
+from .._jax.records import record, static
 
 
 @record
-class Coupling:
+class SchurComplement:
     columns: tuple[int, ...] = static()
     """The entries of x that the scenarios involve, in order."""
     matrix: Float[Array, "linked linked"]
 
     @classmethod
-    def whole(cls, matrix: Float[Array, "n1 n1"]) -> "Coupling":
+    def whole(cls, matrix: Float[Array, "n1 n1"]) -> "SchurComplement":
         return cls(tuple(range(len(matrix))), matrix)
 
     def todense(self, size: int) -> Float[Array, "n1 n1"]:

@@ -8,32 +8,31 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from ._derivatives import differentiable
-from ._flow import branch
-from ._mesh import on_mesh
-from ._methods.method import Method, Outcome, Request
-from ._methods.termination import default_tolerance
-from ._newton.layout import Layout, RowVector
-from ._newton.stage import Rows, Stage, Variables
-from ._newton.system import Point, System, Units, stated_limits
-from ._options import Options
-from ._problem import INFINITE
-from ._solution import Certificate, Solution, StageDuals, Status
+from .._jax.workarounds import cond
+from .._kkt.layout import FlatLayout, RowVector
+from .._kkt.stage import AbstractStage, StageRows, Variables
+from .._kkt.system import Point, System, Units, stated_rhs
+from .._methods.method import SOLUTIONS, WITH_POINT, Method, Outcome, Request, is_among
+from .._problem import INFINITE
+from .._solution import Certificate, Solution, StageDuals, Status
+from .derivatives import differentiable
+from .mesh import on_mesh
+from .options import Options
 
-Parts = tuple[list[Variables], list[Rows]]
+Parts = tuple[list[Variables], list[StageRows]]
 """Each stage's variables, and each stage's multipliers."""
 
 
 class Frontend(Protocol):
     """What a way of stating problems adds to the stages that it builds."""
 
-    def calibrate(self, layout: Layout) -> tuple[Units, Bool[Array, ""]]:
+    def calibrate(self, layout: FlatLayout) -> tuple[Units, Bool[Array, ""]]:
         """The units, and whether the data is finite and convex. On a mesh it sees one device's scenarios."""
 
-    def present(self, stages: tuple[Stage, ...], parts: Parts) -> tuple[Any, Any, Any]:
+    def present(self, stages: tuple[AbstractStage, ...], parts: Parts) -> tuple[Any, Any, Any]:
         """The `x`, `y` and `duals` that users see."""
 
-    def absorb(self, stages: tuple[Stage, ...], x: Any, y: Any, duals: Any) -> Parts:
+    def absorb(self, stages: tuple[AbstractStage, ...], x: Any, y: Any, duals: Any) -> Parts:
         """The inverse of `present`."""
 
 
@@ -44,7 +43,7 @@ def guess_from(warm_start: Solution | None) -> tuple[Any, Any, Any] | None:
 
 
 def solve_stages(
-    stages: tuple[Stage, ...], frontend: Frontend, options: Options, guess: tuple[Any, Any, Any] | None
+    stages: tuple[AbstractStage, ...], frontend: Frontend, options: Options, guess: tuple[Any, Any, Any] | None
 ) -> Solution:
     """Solves, from the `x`, `y` and `duals` of an earlier solution if there is one. Call it inside a jit."""
     starts: list[Any] = [None] * len(stages)
@@ -55,17 +54,21 @@ def solve_stages(
     work = functools.partial(_solve_layout, frontend)
     with jax.default_matmul_precision("highest"):
         summary, by_stage = on_mesh(work, options.mesh, stages, options, starts)
-    v, dual, witness, weights = map(list, zip(*by_stage, strict=True))
+    v, dual, *certificate = map(list, zip(*by_stage, strict=True))
     x, y, duals = frontend.present(stages, (v, dual))
     return Solution(
-        x=x, y=y, duals=duals, certificate=Certificate(*frontend.present(stages, (witness, weights))), **summary
+        x=x,
+        y=y,
+        duals=duals,
+        certificate=Certificate(*frontend.present(stages, (certificate[0], certificate[1]))),
+        **summary,
     )
 
 
-def _zeros(stages: tuple[Stage, ...]) -> Parts:
+def _zeros(stages: tuple[AbstractStage, ...]) -> Parts:
     v = [jnp.zeros((stage.count, stage.size), stage.q.dtype) for stage in stages]
     general = [jnp.zeros((stage.count, stage.b.shape[1]), stage.q.dtype) for stage in stages]
-    return v, list(map(Rows, general, v, v))
+    return v, list(map(StageRows, general, v, v))
 
 
 def _check_guess(guess: tuple[Any, Any, Any], expected: tuple[Any, Any, Any]) -> None:
@@ -79,71 +82,89 @@ def _check_guess(guess: tuple[Any, Any, Any], expected: tuple[Any, Any, Any]) ->
 
 
 def _solve_layout(
-    frontend: Frontend, layout: Layout, options: Options, starts: list[Any]
+    frontend: Frontend, layout: FlatLayout, options: Options, starts: list[Any]
 ) -> tuple[dict[str, Any], list[Any]]:
+    layout = _without_underflow(layout)
     system, dtype = System.of(layout, *frontend.calibrate(jax.lax.stop_gradient(layout))), layout.dtype
-    floor = None if options.smoothing is None else jnp.asarray(options.smoothing, dtype) * system.row_weights
-    start = None
+    target = start = None
+    if options.smoothing is not None:
+        target = jnp.asarray(options.smoothing, dtype) * system.by_scenario([s.probability for s in system.stages]).rows
     if starts[0] is not None:
         v, dual = zip(*starts, strict=True)
-        start = Point(system.join(v), system.limits, system.join_rows(dual))
+        start = Point(system.join(v), system.b, system.join_rows(dual))
     request = Request(
-        tol=jnp.asarray(default_tolerance(dtype) if options.tol is None else options.tol, dtype),
-        floor=floor,
+        tol=jnp.asarray(system.settings.tol if options.tol is None else options.tol, dtype),
+        target=target,
         start=start,
         max_iter=options.method._iteration_limit(system) if options.max_iter is None else options.max_iter,
         report=options.report,
     )
     outcome = run_method(*jax.lax.stop_gradient((options.method, system, request)))
 
-    status, last = outcome.status, outcome.point
-    has_point, infeasible, unbounded = (
-        status <= Status.NUMERICAL_ERROR,
-        status == Status.INFEASIBLE,
-        status == Status.UNBOUNDED,
-    )
-
-    def scaled(flat: Array, divisor: Array) -> Array:
-        # XLA stores a reciprocal, so the kernels that cut up the point serve for the certificate too.
-        return flat * (1 / divisor.astype(dtype))
-
-    one = jnp.where(has_point, 1, jnp.nan)
-    shown = Point(scaled(last.v, one), last.slack, scaled(last.dual, one))
-    point, objective = differentiable(system, floor, shown, outcome.value, status <= Status.INACCURATE)
-    witness = scaled(last.v, jnp.where(unbounded, outcome.value, jnp.where(infeasible, 1, jnp.inf)))
-    weights = scaled(last.dual, jnp.where(infeasible, outcome.value, jnp.inf))
+    status, last, has_point = outcome.status, outcome.point, is_among(outcome.status, WITH_POINT)
+    infeasible, unbounded = status == Status.INFEASIBLE, status == Status.UNBOUNDED
+    shown = Point(jnp.where(has_point, last.v, jnp.nan), last.slack, jnp.where(has_point, last.dual, jnp.nan))
+    solved = is_among(status, SOLUTIONS)
+    point, objective = differentiable(system, target, shown, outcome.active_set, outcome.value, solved)
+    certificate_v = jnp.where(unbounded, last.v / outcome.value, jnp.where(infeasible, last.v, 0))
+    certificate_dual = jnp.where(infeasible, last.dual / outcome.value, 0)
     summary = {
-        "objective": jnp.where(
-            has_point, objective, jnp.where(infeasible, jnp.inf, jnp.where(unbounded, -jnp.inf, jnp.nan))
-        ),
+        "objective": jnp.where(has_point, objective, implied_value(status)),
         "status": status.astype(jnp.int32),
         "iterations": jnp.maximum(outcome.log.iterations, 0).astype(jnp.int32),
         "history": outcome.log.history,
-        **dict(zip(("primal_residual", "dual_residual", "gap"), outcome.errors[:3], strict=True)),
+        "primal_residual": outcome.errors.primal,
+        "dual_residual": outcome.errors.dual,
+        "gap": outcome.errors.gap,
     }
 
-    def by_rows(dual: Array) -> list[Rows]:
+    def by_rows(dual: Array) -> list[StageRows]:
         parts = zip(system.stages, system.split_rows(dual), strict=True)
-        return [Rows(*(jnp.broadcast_to(part, (stage.count, part.shape[1])) for part in rows)) for stage, rows in parts]
+        return [
+            StageRows(*(jnp.broadcast_to(part, (stage.count, part.shape[1])) for part in rows)) for stage, rows in parts
+        ]
 
     return summary, list(
-        zip(system.split(point.v), by_rows(point.dual), system.split(witness), by_rows(weights), strict=True)
+        zip(
+            system.split(point.v),
+            by_rows(point.dual),
+            system.split(certificate_v),
+            by_rows(certificate_dual),
+            strict=True,
+        )
     )
+
+
+def _without_underflow(layout: FlatLayout) -> FlatLayout:
+    """Raises the rarest probabilities, whose products with μ would underflow before their scenarios were solved."""
+
+    def raised(stage: AbstractStage) -> AbstractStage:
+        given = stage.probability
+        least = layout.settings.least_probability * layout.devices.sum(given.sum())
+        lift = jnp.where((given > 0) & (given < least), least - given, 0)
+        return dataclasses.replace(stage, probability=given + jax.lax.stop_gradient(lift))
+
+    return dataclasses.replace(layout, stages=(layout.stages[0], *map(raised, layout.stages[1:])))
+
+
+def implied_value(status: Array) -> Array:
+    """The optimal value that a status without a point implies."""
+    return jnp.where(status == Status.INFEASIBLE, jnp.inf, jnp.where(status == Status.UNBOUNDED, -jnp.inf, jnp.nan))
 
 
 def run_method(method: Method, system: System, request: Request) -> Outcome:
     """Runs the method, unless the data is invalid or a row demands at most −∞, which is its own certificate."""
     valid = system.valid & (request.tol > 0)
-    if request.floor is not None:
-        valid &= jnp.isfinite(system.sum_rows(jnp.sqrt(request.floor)))
+    if request.target is not None:
+        valid &= jnp.isfinite(system.sum_rows(jnp.sqrt(request.target)))
 
     def unmeetable() -> RowVector:
-        return (stated_limits(system) <= -INFINITE).astype(system.dtype)
+        return (stated_rhs(system) <= -INFINITE).astype(system.dtype)
 
     hopeless = system.max(unmeetable()) > 0
     outcome = method._run(dataclasses.replace(system, valid=valid & ~hopeless), request)
     # In a branch the flags are found afresh, and not held in memory through the solve.
-    dual = branch(hopeless, unmeetable, lambda: outcome.point.dual)
+    dual = cond(hopeless, unmeetable, lambda: outcome.point.dual)
     return dataclasses.replace(
         outcome,
         point=dataclasses.replace(outcome.point, dual=dual),
@@ -152,7 +173,7 @@ def run_method(method: Method, system: System, request: Request) -> Outcome:
     )
 
 
-def name_duals(stage: Stage, dual: Rows) -> StageDuals:
+def name_duals(stage: AbstractStage, dual: StageRows) -> StageDuals:
     """Sorts multipliers by kind of constraint. That of a fixed variable goes to the bound that binds."""
     from_above = stage.fixed() & (dual.lower < 0)
     eq, ineq, quad = jnp.split(dual.general, [stage.equalities, stage.linear_rows], axis=1)
@@ -161,6 +182,6 @@ def name_duals(stage: Stage, dual: Rows) -> StageDuals:
     )
 
 
-def unname_duals(stage: Stage, duals: StageDuals) -> Rows:
+def unname_duals(stage: AbstractStage, duals: StageDuals) -> StageRows:
     general = jnp.concatenate([duals.eq, duals.ineq, duals.quad], axis=1)
-    return Rows(general, jnp.where(stage.fixed(), duals.lower - duals.upper, duals.lower), duals.upper)
+    return StageRows(general, jnp.where(stage.fixed(), duals.lower - duals.upper, duals.lower), duals.upper)

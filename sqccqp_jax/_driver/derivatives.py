@@ -1,0 +1,115 @@
+"""The derivative rule, shared by every method and back end.
+
+A solution is a root, in (v, s, λ), of
+
+    ∇f(v) + J(v)†λ = 0,      g(v) + s = 0,      s·λ = target.
+
+Differentiating, and eliminating ds = (dtarget − s dλ)/λ, gives the solver's own KKT equations:
+
+    [H   J†      ] [dv]     [∂(∇f + J†λ)      ]
+    [J   −diag(W)] [dλ] = − [∂g + dtarget / λ]
+
+where ∂ is the change through the data alone. Active rows have W = 0 and inactive rows are left out, so this is the
+derivative of the solution and not of the last iterate. A row at a kink keeps its W, which blends its two sides.
+
+Each rule below calls itself for the primal value, and the linear solve is a `custom_linear_solve`, so reverse mode and
+higher orders follow from forward mode.
+"""
+
+import dataclasses
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from .._jax.workarounds import batched_like
+from .._kkt.exact import solve_exactly
+from .._kkt.layout import Pair, RowVector, Scalar
+from .._kkt.system import Point, System
+from .._methods.active_set import ActiveSet
+
+T = TypeVar("T")
+
+
+def differentiable(
+    system: System,
+    target: RowVector | None,
+    point: Point,
+    active_set: ActiveSet,
+    objective: Scalar,
+    solved: Bool[Array, ""],
+) -> tuple[Point, Scalar]:
+    """Gives a point and its objective their derivatives in the data, which are zero unless `solved`."""
+    # A failure may be full of NaN. Gates on both sides keep it out of forward and of reverse mode.
+    system, target = gate((_on_active_set(system, point, active_set), target), solved)
+    point = _root(system, target, point)
+    objective = _optimal_value(system, point, objective) if target is None else _objective(system, point)
+    return gate((point, objective), solved)
+
+
+def _on_active_set(system: System, point: Point, active_set: ActiveSet) -> System:
+    # A fixed variable is held by one row, which follows whichever of its two bounds is active.
+    uppers = system.join_rows((stage.b, -stage.bounds()[1], stage.bounds()[1]) for stage in system.stages)
+    return dataclasses.replace(
+        system.without(active_set.active | active_set.inactive),
+        equality=system.equality | active_set.active,
+        b=jnp.where(system.equality & (point.dual < 0), uppers, system.b),
+    )
+
+
+def gate(tree: T, is_open: Bool[Array, ""]) -> T:
+    return jax.tree.map(lambda leaf: _gated(leaf, is_open) if jnp.issubdtype(leaf.dtype, jnp.inexact) else leaf, tree)
+
+
+@jax.custom_jvp
+def _gated(value: Array, is_open: Bool[Array, ""]) -> Array:
+    return batched_like(value, is_open)
+
+
+@_gated.defjvp
+def _gated_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    (value, is_open), (tangent, _) = primals, tangents
+    return _gated(value, is_open), jnp.where(is_open, tangent, 0)
+
+
+@jax.custom_jvp
+def _root(system: System, target: RowVector | None, point: Point) -> Point:
+    return point
+
+
+@_root.defjvp
+def _root_jvp(primals: Any, tangents: Any) -> tuple[Point, Point]:
+    (system, target, _), (dsystem, dtarget, _) = primals, tangents
+    point = _root(*primals)
+
+    def conditions(system: System) -> Pair:
+        residuals = system.residuals(point)
+        return Pair(residuals.dual, residuals.constraints)
+
+    with jax.default_matmul_precision("highest"):
+        _, change = jax.jvp(conditions, (system,), (dsystem,))
+        dtarget = 0 if target is None else dtarget
+        solution = solve_exactly(system, point, Pair(-change.v, -change.rows - dtarget * system.over_dual(point)))
+    return point, system.direction(point, solution, dtarget)
+
+
+def _objective(system: System, point: Point) -> Scalar:
+    return system.residuals(point).cost + system.constant
+
+
+@jax.custom_jvp
+def _optimal_value(system: System, point: Point, objective: Scalar) -> Scalar:
+    return objective
+
+
+@_optimal_value.defjvp
+def _optimal_value_jvp(primals: Any, tangents: Any) -> tuple[Scalar, Scalar]:
+    # The envelope theorem: this needs no linear solve, and holds even where the solution has no derivative.
+    (system, point, _), (dsystem, _, _) = primals, tangents
+
+    def lagrangian(system: System) -> Scalar:
+        return _objective(system, point) + system.sum_rows(point.dual * system.residuals(point).constraints)
+
+    with jax.default_matmul_precision("highest"):
+        return _optimal_value(*primals), jax.jvp(lagrangian, (system,), (dsystem,))[1]

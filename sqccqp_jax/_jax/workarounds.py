@@ -1,0 +1,134 @@
+"""Ways round faults and costs of XLA, kept apart from the mathematics. Each returns what the plain form would.
+
+Each names the versions of jaxlib on which it was found to be needed, and its upstream report if there is one.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from .records import select
+
+T = TypeVar("T")
+Flag = Bool[Array, ""]
+
+
+def largest(values: Array, axis: int | None = None) -> Array:
+    """The maximum of the values and 0, in which a NaN counts as infinite.
+
+    On a CPU, jaxlib 0.10.2 drops NaNs from a maximum, even a single one: https://github.com/openxla/xla/issues/21461.
+    """
+    return jnp.where(jnp.isnan(values), jnp.inf, values).max(axis, initial=0)
+
+
+def not_constant(matrices: Float[Array, "#K *shape"]) -> Float[Array, "#K *shape"]:
+    """Shared matrices, in a form that XLA cannot reduce to one repeated number.
+
+    jaxlib 0.10.2 reads past such a number when it fuses a product by it with a sum. Adding ±0 in a pattern hides it.
+    That version also miscompiles a vmapped product followed by a sum: https://github.com/jax-ml/jax/issues/39103.
+    `tests/test_workarounds.py` holds the solver's own products to both cases.
+    """
+    if len(matrices) > 1:
+        return matrices
+    first = jax.lax.broadcasted_iota(jnp.int32, matrices.shape, matrices.ndim - 1) == 0
+    return matrices + jnp.where(first, -0.0, 0.0).astype(matrices.dtype)
+
+
+def sum_after_product(matrix: Float[Array, "m n"], axis: int) -> Array:
+    """A sum along an axis, which is kept.
+
+    jaxlib 0.10 would merge a plain sum with the product before it, and transpose or write out matrices to do so.
+    """
+    ones = jnp.ones(matrix.shape[axis], matrix.dtype)
+    return jnp.expand_dims(ones @ matrix if axis == 0 else matrix @ ones, axis)
+
+
+def lapack_batch_limit(size: int) -> int:
+    """How many matrices of this size one call to LAPACK may take.
+
+    jaxlib 0.10 splits a batch of more than 50,000 operations over XLA's thread pool, and blocks a thread of that pool
+    while it waits. As many independent calls as there are cores then deadlock.
+    """
+    return max(50_000 // size**3, 1)
+
+
+def materialised(tree: T) -> T:
+    """Arrays that XLA must hold as they are, and so cannot fuse into their users or see through (0.10).
+
+    That saves compiling what makes them once for each user, and makes a transposed batch of small matrices a copy,
+    by which products are several times faster.
+    """
+    return jax.lax.optimization_barrier(tree)
+
+
+def concatenate(parts: Sequence[Array], as_rows: bool) -> Array:
+    """The entries of all parts, as one vector.
+
+    jaxlib 0.10 fuses a join of vectors into a loop that it cannot vectorise, but copies rows into place. So parts that
+    were just transposed are joined `as_rows`.
+    """
+    return jnp.concatenate([part.reshape((1, -1) if as_rows else -1) for part in parts], axis=-1).ravel()
+
+
+def padding_to_vectorise(length: int) -> int:
+    """The entries to add to a vector, since jaxlib 0.10 vectorises best over a round length."""
+    return -length % 16
+
+
+def while_loop(going: Callable[[T], Flag], body: Callable[[T], T], start: T) -> T:
+    """`lax.while_loop` for a large body, which would otherwise be slow to compile.
+
+    If a condition reads one number, jaxlib 0.10 takes that for a count of trips, and copies the body to study it in
+    each of many passes. So this one also reads a true count, which never ends the loop.
+    """
+    return jax.lax.while_loop(
+        lambda counted: going(counted[0]) & (counted[1] >= 0),
+        lambda counted: (body(counted[0]), counted[1] + 1),
+        (start, jnp.asarray(0)),
+    )[0]
+
+
+def unhoisted(data: T, state: object) -> T:
+    """Data that a loop's body reads, made to seem as if it changed with the loop's state.
+
+    jaxlib 0.10 would move cheap expressions of the data out of the loop, and hold each as a vector of its own.
+    """
+    return jax.lax.optimization_barrier((data, state))[0]
+
+
+def cond(condition: ArrayLike, costly: Callable[[], T], otherwise: Callable[[], T]) -> T:
+    """Runs `costly` only if the condition holds, or in a batch if it holds for some member.
+
+    In every version, `lax.cond` with a batched condition runs both sides, and gives each member a copy of their data.
+    """
+    condition = jnp.asarray(condition)
+    return jax.lax.cond(_for_some(condition), lambda: select(_given_some(condition), costly(), otherwise()), otherwise)
+
+
+@jax.custom_batching.custom_vmap
+def _for_some(condition: Flag) -> Flag:
+    return condition
+
+
+@_for_some.def_vmap
+def _(size: int, batched: list[bool], conditions: Array) -> tuple[Flag, bool]:
+    return _for_some(conditions.any()), False
+
+
+@jax.custom_batching.custom_vmap
+def _given_some(condition: Flag) -> Flag:
+    """The condition, where `_for_some` holds. Outside a batch that is a constant, so XLA drops the selection."""
+    return jnp.ones_like(condition)
+
+
+@_given_some.def_vmap
+def _(size: int, batched: list[bool], conditions: Array) -> tuple[Array, bool]:
+    return conditions, batched[0]
+
+
+def batched_like(value: Array, flag: Flag) -> Array:
+    """The value, batched wherever the flag is, as JAX 0.10 needs of a `custom_jvp` whose tangent reads the flag."""
+    return jnp.where(flag, value, value)

@@ -1,0 +1,170 @@
+"""The KKT equations of a Newton step, solved by eliminating the bounds and then the scenarios.
+
+With ds eliminated, the Hessian H = P + Σ λ[j] Q[j] and the scaling W = s/λ, they are symmetric:
+
+    [H   J†      ] [dv]   [a]
+    [J   −diag(W)] [dλ] = [c]
+
+W is 0 in equalities. What is factored has a little added to H and to W, which makes it quasi-definite (Vanderbei,
+"Symmetric quasidefinite matrices", 1995). Refinement takes that out again.
+"""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from .._jax.records import record
+from .._settings import settings_for
+from .layout import Pair, QuadraticDuals, QuadraticJacobians, RowVector, Scalar
+from .scales import Scales
+from .stage import Factor, StageEquations
+from .system import Point, System
+
+
+def _largest_W(system: System) -> float:
+    """It leaves the sums in a factorisation room not to overflow."""
+    return float(jnp.finfo(system.dtype).max) ** 0.95
+
+
+def scaling(system: System, point: Point) -> RowVector:
+    """W."""
+    return jnp.minimum(point.slack * system.over_dual(point), _largest_W(system))
+
+
+def multiply(
+    system: System, point: Point, Qv: QuadraticJacobians, direction: Pair, quad_duals: QuadraticDuals | None = None
+) -> Pair:
+    """The exact matrix times a direction, which is zero in absent rows. `quad_duals` stands in for λ in H."""
+    dv, ddual = direction
+    quad_duals = quad_duals or system.quadratic_duals(point.dual)
+    curved = system.cost_curvature(dv) + system.dual_curvature(system.Q(dv), quad_duals)
+    rows = system.jacobian(Qv, dv) - scaling(system, point) * ddual
+    return Pair(curved + system.adjoint(Qv, ddual), jnp.where(system.present, rows, 0))
+
+
+@record
+class Accuracy:
+    """How well the equations were solved."""
+
+    error: Scalar
+    """The largest ratio of an equation's error to what is allowed."""
+    primal_bias: Bool[Array, ""]
+    """Whether there is more than is allowed, and the regularisation of H accounts for it."""
+    dual_bias: Bool[Array, ""]
+    """The same for W. An error that is neither's bias is rounding."""
+
+    @classmethod
+    def unbiased(cls, error: Scalar) -> "Accuracy":
+        return cls(error, jnp.asarray(False), jnp.asarray(False))
+
+    @property
+    def biased(self) -> Bool[Array, ""]:
+        return self.primal_bias | self.dual_bias
+
+
+@record
+class Regularisation:
+    """What is added to H and to W, as multiples of the usual amount. More brings bias, and less brings rounding."""
+
+    primal: Scalar
+    dual: Scalar
+
+    @classmethod
+    def usual(cls, system: System) -> "Regularisation":
+        return cls(jnp.ones((), system.dtype), jnp.ones((), system.dtype))
+
+    @property
+    def most(self) -> Scalar:
+        return jnp.maximum(self.primal, self.dual)
+
+    def adapted(self, accuracy: Accuracy, failed: Bool[Array, ""]) -> "Regularisation":
+        """That for the next factorisation: less after a bias, and more after a failure."""
+        settings = settings_for(self.primal.dtype)
+
+        def of_side(amount: Scalar, biased: Bool[Array, ""]) -> Scalar:
+            cut = jnp.maximum(amount * settings.regularisation_cut, 1 / settings.regularisation_range)
+            settled = jnp.maximum(amount / settings.regularisation_decay, jnp.minimum(amount, 1))
+            return jnp.where(failed, settings.regularisation_rise * amount, jnp.where(biased, cut, settled))
+
+        return Regularisation(of_side(self.primal, accuracy.primal_bias), of_side(self.dual, accuracy.dual_bias))
+
+    def diagonal(self, scales: Scales) -> Pair:
+        """As a share of each equation's own terms, it is independent of units and follows iterates that diverge."""
+        usual, equations = scales.system.settings.regularisation, scales.equations
+        return Pair(usual * self.primal * equations.v / scales.v, usual * self.dual * equations.rows / scales.dual)
+
+
+@record
+class Factorisation:
+    inverse_W: RowVector
+    """With the regularisation, and 0 in absent rows."""
+    factors: tuple[Factor, ...]
+    """One for each stage."""
+
+
+@dataclasses.dataclass(frozen=True)
+class KKT:
+    """The equations at a point, and their regularised factorisation."""
+
+    scales: Scales
+    Qv: QuadraticJacobians
+    quad_duals: QuadraticDuals
+    regularisation: Regularisation
+    factorisation: Factorisation
+
+    @classmethod
+    def factor(
+        cls,
+        scales: Scales,
+        Qv: QuadraticJacobians,
+        regularisation: Regularisation,
+        quad_duals: QuadraticDuals | None = None,
+    ) -> "KKT":
+        """At the point of the `scales`. `quad_duals` stands in for λ in H."""
+        system, point, added = scales.system, scales.point, regularisation.diagonal(scales)
+        quad_duals = quad_duals or system.quadratic_duals(point.dual)
+        inverse_W = jnp.where(system.present, 1 / (scaling(system, point) + added.rows), 0)
+        both = jnp.minimum(regularisation.primal, regularisation.dual)
+        pivot_shift = system.settings.pivot_shift * system.settings.eps * jnp.maximum(both, 1)
+
+        factors: list[Factor] = []
+        schur_complement = None
+        parts = zip(system.stages, Qv, quad_duals, system.split(added.v), system.split_rows(inverse_W), strict=True)
+        for stage, matrix, duals, diagonal, inverse in reversed(list(parts)):
+            # A bound's row has one entry, so eliminating it adds 1/W to H's diagonal.
+            diagonal, W = (
+                diagonal + inverse.lower + inverse.upper,
+                1 / jnp.maximum(inverse.general, 1 / _largest_W(system)),
+            )
+            factors.insert(0, stage.factor(StageEquations(matrix, duals, diagonal, W, pivot_shift), schur_complement))
+            if stage.T is not None:
+                schur_complement = factors[0].schur_complement(system.devices)
+        return cls(scales, Qv, quad_duals, regularisation, Factorisation(inverse_W, tuple(factors)))
+
+    @property
+    def system(self) -> System:
+        return self.scales.system
+
+    def multiply(self, direction: Pair) -> Pair:
+        return multiply(self.system, self.scales.point, self.Qv, direction, self.quad_duals)
+
+    def solve(self, rhs: Pair) -> Pair:
+        """Solves the regularised equations: forward through the scenarios, for dx, and back through the scenarios."""
+        system, factors, inverse_W = self.system, self.factorisation.factors, self.factorisation.inverse_W
+        work: list[Any] = []
+        schur_rhs, rows = None, system.split_rows(rhs.rows)
+        parts = zip(factors, system.split(rhs.v), rows, system.split_rows(inverse_W * rhs.rows), strict=True)
+        for factor, a, c, scaled in reversed(list(parts)):
+            a = a + scaled.upper - scaled.lower
+            done, schur_rhs = factor.forward(a if schur_rhs is None else a - system.devices.sum(schur_rhs), c.general)
+            work.insert(0, done)
+
+        dx, _ = first = factors[0].backward(work[0], None)
+        steps = [first, *(factor.backward(done, dx) for factor, done in zip(factors[1:], work[1:], strict=True))]
+        ddual = system.join_rows(
+            (general, inverse.lower * (-dv - c.lower), inverse.upper * (dv - c.upper))
+            for (dv, general), inverse, c in zip(steps, system.split_rows(inverse_W), rows, strict=True)
+        )
+        return Pair(system.join(dv for dv, _ in steps), jnp.where(system.present, ddual, 0))

@@ -1,0 +1,202 @@
+"""Solving the KKT equations without regularisation, to working precision, as derivatives need.
+
+A trial solve with a known answer first finds a regularisation that suits the matrix. That factorisation then
+preconditions the generalised conjugate residual method (Eisenstat, Elman and Schultz, "Variational iterative methods
+for nonsymmetric systems of linear equations", 1983), which removes what little of the bias and rounding is left.
+
+If the matrix is singular and the right-hand side is not in its range, the regularised solution is returned, which is
+large but finite. Any other solve that fails gives NaN.
+"""
+
+import dataclasses
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Int
+
+from .._jax.records import record, select
+from .._jax.workarounds import while_loop
+from .equations import KKT, Factorisation, Regularisation, multiply, scaling
+from .layout import Pair, Scalar
+from .refinement import solve_refined
+from .scales import Scaler, Scales
+from .system import Point, System
+
+T = TypeVar("T")
+
+
+def solve_exactly(system: System, point: Point, rhs: Pair) -> Pair:
+    """It is linear in `rhs`, and differentiable in everything."""
+    Qv, (fixed, at) = system.Q(point.v), jax.lax.stop_gradient((system, point))
+    kkt, trial_error = _suitably_factored(fixed, at)
+
+    # JAX can transpose a solve only if all of its right-hand side is linear, so the two parts travel as one vector.
+    def unpacked(flat: Array) -> Pair:
+        return Pair(flat[: point.v.size], flat[point.v.size :])
+
+    # It also needs a matrix that is symmetric entry by entry. So the equations are covectors, and each device holds
+    # only its share of the first stage's.
+    def packed(pair: Pair) -> Array:
+        pair = Pair(system.to_covector(pair.v), pair.rows)
+        return jnp.concatenate(system.map_first_stage(lambda part: part / system.devices.count, pair))
+
+    def solve(_: object, flat: Array) -> Array:
+        settings, whole = fixed.settings, fixed.map_first_stage(fixed.devices.sum, unpacked(flat))
+        solution, error = _solve(kkt, Pair(fixed.to_vector(whole.v), jnp.where(fixed.present, whole.rows, 0)))
+        # If the trial passed, what is left is outside the matrix's range.
+        limit = jnp.where(trial_error > settings.probe_failure, settings.eps**0.5, settings.derivative_failure)
+        return jnp.where(error <= limit, jnp.concatenate(solution), jnp.nan)
+
+    def matrix(direction: Array) -> Array:
+        return packed(multiply(system, point, Qv, unpacked(direction)))
+
+    return unpacked(jax.lax.custom_linear_solve(matrix, packed(rhs), solve, symmetric=True))
+
+
+@record
+class _Trial:
+    count: Int[Array, ""]
+    regularisation: Regularisation
+    """That to try next."""
+    factorisation: Factorisation
+    error: Scalar
+    """In roundings of a sum."""
+    suits: Bool[Array, ""]
+
+
+def _suitably_factored(system: System, point: Point) -> tuple[KKT, Scalar]:
+    """The factorisation, and the error of its trial.
+
+    The trial's right-hand side is in the matrix's range. So a small eigenvalue shows as a bias, but a zero does not.
+    """
+    settings, Qv, scaler = system.settings, system.Q(point.v), Scaler.of(system)
+    # A direction is as large as the point's scales, also where the point itself is zero.
+    scales = scaler.at(system, point, measured=False)
+    terms = scaler.terms(system, scales.v, jnp.where(system.present, scales.dual, 0))
+    scales = Scales(system, point, dataclasses.replace(scales.magnitudes, terms=terms))
+    allowed = jax.tree.map(lambda scale: settings.rounding * scale, scales.equations)
+
+    def patternless(like: Array) -> Array:
+        return jnp.sin(jnp.arange(like.size, dtype=like.dtype) ** 2 + 1)
+
+    dual_scale = 1 / (1 / scales.dual + scaling(system, point) / scales.equations.rows)
+    known = Pair(
+        patternless(point.v) * system.spread(scales.v / system.magnitude(jnp.ones_like(point.v))),
+        jnp.where(system.present, patternless(point.dual) * dual_scale, 0),
+    )
+    rhs = multiply(system, point, Qv, known)
+
+    def attempt(last: _Trial) -> _Trial:
+        kkt = KKT.factor(scales, Qv, last.regularisation)
+        _, accuracy = solve_refined(kkt, rhs, allowed)
+        failed = ~accuracy.biased & (accuracy.error * settings.rounding > settings.eps**0.5)
+        following = last.regularisation.adapted(accuracy, failed)
+        return _Trial(last.count + 1, following, kkt.factorisation, accuracy.error, ~accuracy.biased & ~failed)
+
+    usual = Regularisation.usual(system)
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: KKT.factor(scales, Qv, usual).factorisation))
+    start = _Trial(jnp.asarray(0), usual, blank, usual.primal, jnp.asarray(False))
+    end = while_loop(lambda trial: ~trial.suits & (trial.count < settings.factorisations), attempt, start)
+    return KKT(scales, Qv, system.quadratic_duals(point.dual), end.regularisation, end.factorisation), end.error
+
+
+@record
+class _Cycle:
+    count: Int[Array, ""]
+    solution: Pair
+    residual: Pair
+    error: Scalar
+    rescaled: Bool[Array, ""]
+
+
+def _solve(kkt: KKT, rhs: Pair) -> tuple[Pair, Scalar]:
+    """The solution and its backward error, in which each scenario is measured by its own part of the solution."""
+    system, scales, settings = kkt.system, kkt.scales, kkt.system.settings
+
+    def sizes(solution: Pair) -> list[Array]:
+        """A rare scenario's part can be huge, and must not excuse an error in the others."""
+        first, *rest = system.scenario_max(
+            Pair(
+                jnp.maximum(system.magnitude(rhs.v) / scales.equations.v, system.magnitude(solution.v) / scales.v),
+                jnp.maximum(jnp.abs(rhs.rows) / scales.equations.rows, jnp.abs(solution.rows) / scales.dual),
+            )
+        )
+        top = system.max(jnp.concatenate([first, *rest]))
+        first = jnp.maximum(first, jnp.where(top > 0, top * settings.eps**2, 1))
+        return [first, *(jnp.maximum(part, first) for part in rest)]
+
+    def cycle(last: _Cycle) -> _Cycle:
+        change = kkt.solve(last.residual)
+        solution, residual = _plus(last.solution, 1, change), _plus(last.residual, -1, kkt.multiply(change))
+        before = sizes(solution)
+        size, equations = system.by_scenario(before), scales.equations
+        scale = Pair(system.spread(size.v * equations.v), size.rows * equations.rows)
+        solution, residual, error = _conjugate_residuals(kkt, solution, residual, scale)
+        shrinkage = system.max(jnp.concatenate([old / new for old, new in zip(before, sizes(solution), strict=True)]))
+        return _Cycle(last.count + 1, solution, residual, error, shrinkage * settings.rescaling > 1)
+
+    start = _Cycle(
+        jnp.asarray(0), jax.tree.map(jnp.zeros_like, rhs), rhs, jnp.ones((), system.dtype), jnp.asarray(True)
+    )
+    end = while_loop(lambda last: last.rescaled & (last.count < settings.krylov_restarts), cycle, start)
+    return end.solution, end.error
+
+
+@record
+class _Krylov:
+    count: Int[Array, ""]
+    solution: Pair
+    residual: Pair
+    """Over what is allowed, as are the images."""
+    directions: Pair
+    images: Pair
+    """The last few directions times the matrix. They are orthonormal."""
+    idle: Int[Array, ""]
+
+
+def _conjugate_residuals(kkt: KKT, solution: Pair, residual: Pair, scale: Pair) -> tuple[Pair, Pair, Scalar]:
+    """Improves a solution. Returns it, its residual, and the largest ratio of that to the scale."""
+    system, settings = kkt.system, kkt.system.settings
+    allowed, memory = jax.tree.map(lambda part: settings.derivative_tol * part, scale), settings.krylov_memory
+
+    def inner(left: Pair, right: Pair) -> Scalar:
+        return system.inner(left.v, right.v) + system.sum_rows(left.rows * right.rows)
+
+    def error(state: _Krylov) -> Scalar:
+        return jnp.maximum(system.max(system.magnitude(state.residual.v)), system.max(jnp.abs(state.residual.rows)))
+
+    def step(state: _Krylov) -> _Krylov:
+        def orthogonalised(index: Array, pair: tuple[Pair, Pair]) -> tuple[Pair, Pair]:
+            direction, image = jax.tree.map(lambda kept: kept[index], (state.directions, state.images))
+            return _plus(pair, -inner(image, pair[1]), (direction, image))
+
+        direction = kkt.solve(jax.tree.map(jnp.multiply, state.residual, allowed))
+        image = jax.tree.map(jnp.divide, kkt.multiply(direction), allowed)
+        direction, image = jax.lax.fori_loop(0, jnp.minimum(state.count, memory), orthogonalised, (direction, image))
+        norm, before = jnp.sqrt(inner(image, image)), inner(state.residual, state.residual)
+        direction, image = jax.tree.map(lambda part: part / norm, (direction, image))
+        length = inner(image, state.residual)
+        useful = jnp.isfinite(length) & (norm > settings.null_direction * jnp.sqrt(before))
+        moved = _plus(state.solution, length, direction), _plus(state.residual, -length, image)
+        directions, images = jax.tree.map(
+            lambda ring, new: ring.at[state.count % memory].set(new),
+            (state.directions, state.images),
+            (direction, image),
+        )
+        idle = jnp.where(before - length**2 < settings.progress_ratio**2 * before, 0, state.idle + 1)
+        solution, residual = select(useful, moved, (state.solution, state.residual))
+        return _Krylov(state.count + 1, solution, residual, directions, images, jnp.where(useful, idle, memory))
+
+    def going(state: _Krylov) -> Bool[Array, ""]:
+        return (state.count < settings.krylov_steps) & (state.idle < memory) & (error(state) > 1)
+
+    ring, zero = jax.tree.map(lambda part: jnp.zeros((memory, *part.shape), part.dtype), residual), jnp.asarray(0)
+    end = while_loop(
+        going, step, _Krylov(zero, solution, jax.tree.map(jnp.divide, residual, allowed), ring, ring, zero)
+    )
+    return end.solution, jax.tree.map(jnp.multiply, end.residual, allowed), settings.derivative_tol * error(end)
+
+
+def _plus(base: T, factor: Scalar | int, change: T) -> T:
+    return jax.tree.map(lambda left, right: left + factor * right, base, change)

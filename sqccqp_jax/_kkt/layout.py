@@ -1,0 +1,230 @@
+"""Flat vectors over the stages, and the linear maps of the extensive form on them.
+
+A method works on two kinds of flat vector, one over all variables and one over all rows. Each operation on them is
+then a single simple kernel, which matters: compile time goes by the number of kernels. On flat vectors J is the
+Jacobian of all rows in all variables, so it includes T and the bounds.
+"""
+
+import functools
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._jax import workarounds
+from .._jax.devices import Devices
+from .._jax.records import record, static
+from .._settings import Settings, settings_for
+from .stage import AbstractStage, Operator, StageRows, Variables
+
+Scalar = Float[Array, ""]
+Vector = Float[Array, "variables"]
+RowVector = Float[Array, "rows"]
+QuadraticJacobians = tuple[Operator | None, ...]
+"""Q(v) in each stage."""
+QuadraticDuals = list[Float[Array, "K m_quad"]]
+"""The multipliers of each stage's quadratic rows."""
+
+
+class Pair(NamedTuple):
+    """A value for each variable and one for each row: (dv, dλ), or the two sides of their equations."""
+
+    v: Vector
+    rows: RowVector
+
+
+@record
+class FlatLayout:
+    """Moves between flat vectors and the stages' arrays, and sums over them."""
+
+    stages: tuple[AbstractStage, ...]
+    devices: Devices
+    lower_sign: float = static(default=-1.0, kw_only=True)
+    """The coefficient of v in the row of its lower bound."""
+
+    @property
+    def dtype(self) -> Any:
+        return self.stages[0].q.dtype
+
+    @property
+    def settings(self) -> Settings:
+        return settings_for(self.dtype)
+
+    @property
+    def scenario_count(self) -> int:
+        """K, over all devices."""
+        return self.stages[-1].count * self.devices.count
+
+    def unsigned(self) -> "FlatLayout":
+        """The layout whose maps sum the magnitudes of the terms that this one's sum."""
+        return FlatLayout(tuple(stage.unsigned() for stage in self.stages), self.devices, lower_sign=1.0)
+
+    def split(self, v: Vector) -> list[Variables]:
+        return _unravel(v, self._blocks)
+
+    def join(self, parts: Iterable[Variables]) -> Vector:
+        return _ravel(parts, self._blocks)
+
+    def split_rows(self, rows: RowVector) -> list[StageRows]:
+        *parts, _ = _unravel(rows, self._row_blocks)
+        zeros = [jnp.zeros((1, stage.size), rows.dtype) for stage in self.stages]
+        return [
+            StageRows(general, lower if lower.size else zero, upper if upper.size else zero)
+            for general, lower, upper, zero in zip(parts[::3], parts[1::3], parts[2::3], zeros, strict=True)
+        ]
+
+    def join_rows(self, parts: Iterable[Sequence[Array]]) -> RowVector:
+        given = [part for rows in parts for part in rows]
+        # Spare rows are marked false, and hold 1 so that dividing by them is safe.
+        filler = jnp.full((1, 1), given[0].dtype != bool, given[0].dtype)
+        return _ravel([*given, filler], self._row_blocks)
+
+    def by_scenario(self, values: Sequence[Float[Array, "#K 1"]]) -> Pair:
+        """Gives every variable and every row of a scenario that scenario's value. There is an array for each stage."""
+        return Pair(self.join(values), self.join_rows([part] * 3 for part in values))
+
+    def scenario_max(self, pair: Pair) -> list[Float[Array, "K 1"]]:
+        """The largest entry in each scenario of each stage, or 0."""
+        return [
+            functools.reduce(jnp.maximum, (workarounds.largest(part, axis=1)[:, None] for part in (v, *rows)))
+            for v, rows in zip(self.split(pair.v), self.split_rows(pair.rows), strict=True)
+        ]
+
+    @property
+    def _blocks(self) -> list["_Block"]:
+        return [_Block(stage.count, stage.size, stage.scenarios_last) for stage in self.stages]
+
+    @property
+    def _row_blocks(self) -> list["_Block"]:
+        """The last is a few spare rows, which are absent from the problem."""
+        blocks = [
+            _Block(stage.count, 0 if part is None else part.shape[1], stage.scenarios_last)
+            for stage in self.stages
+            for part in (stage.b, stage.lower, stage.upper)
+        ]
+        spare = workarounds.padding_to_vectorise(sum(block.scenarios * block.width for block in blocks))
+        return [*blocks, _Block(1, spare if blocks[-1].scenarios_last else 0, blocks[-1].scenarios_last)]
+
+    def map_first_stage(self, function: Callable[[Array], Array], pair: Pair) -> Pair:
+        """Applies a function to the entries of which every device has a copy, if there are several devices."""
+        if not self.devices.axes:
+            return pair
+        return Pair(*(flat.at[:n].set(function(flat[:n])) for flat, n in zip(pair, self._first_sizes, strict=True)))
+
+    @property
+    def _first_sizes(self) -> tuple[int, int]:
+        return self.stages[0].size, sum(block.width for block in self._row_blocks[:3])
+
+    def sum(self, v: Vector) -> Scalar:
+        return self._total(v, self._first_sizes[0])
+
+    def sum_rows(self, rows: RowVector) -> Scalar:
+        return self._total(rows, self._first_sizes[1])
+
+    def _total(self, flat: Array, first: int) -> Scalar:
+        return flat[:first].sum() + self.devices.sum(flat[first:].sum()) if self.devices.axes else flat.sum()
+
+    def max(self, flat: Array) -> Scalar:
+        """The largest entry of a vector of either kind, or 0. A NaN counts as infinite."""
+        return self.devices.max(workarounds.largest(flat))
+
+    def inner(self, u: Vector, v: Vector) -> Scalar:
+        return self.sum(u * self.to_covector(v))
+
+    def magnitude(self, v: Vector) -> Vector:
+        return jnp.abs(v) if self._euclidean else self._by_stage("magnitude", v)
+
+    def spread(self, values: Vector) -> Vector:
+        return values if self._euclidean else self._by_stage("spread", values)
+
+    def to_covector(self, v: Vector) -> Vector:
+        return v if self._euclidean else self._by_stage("to_covector", v)
+
+    def to_vector(self, covector: Vector) -> Vector:
+        return covector if self._euclidean else self._by_stage("to_vector", covector)
+
+    @property
+    def _euclidean(self) -> bool:
+        return all(stage.euclidean for stage in self.stages)
+
+    def _by_stage(self, method: str, v: Vector) -> Vector:
+        return self.join(getattr(stage, method)(part) for stage, part in zip(self.stages, self.split(v), strict=True))
+
+    def Q(self, v: Vector) -> QuadraticJacobians:
+        return tuple(s.Q if s.Q is None else s.Q.at(part) for s, part in zip(self.stages, self.split(v), strict=True))
+
+    def cost_curvature(self, v: Vector) -> Vector:
+        """P v, times the probabilities."""
+        return self.join(s.probability * s.P.apply(part) for s, part in zip(self.stages, self.split(v), strict=True))
+
+    def row_curvature(self, Qu: QuadraticJacobians, v: Vector) -> RowVector:
+        """⟨u, Q[j] v⟩ in the quadratic rows, and zero in the others."""
+        zero = jnp.zeros((1, 1), self.dtype)
+        return self.join_rows(
+            (zero if matrix is None else stage.from_quadratic(matrix.apply(part)), zero, zero)
+            for stage, matrix, part in zip(self.stages, Qu, self.split(v), strict=True)
+        )
+
+    def quadratic_duals(self, dual: RowVector) -> QuadraticDuals:
+        parts = zip(self.stages, self.split_rows(dual), strict=True)
+        return [stage.quadratic_part(part.general) for stage, part in parts]
+
+    def dual_curvature(self, Qu: QuadraticJacobians, quad_duals: QuadraticDuals) -> Vector:
+        """Σ λ[j] Q[j] u."""
+        return self.join(
+            jnp.zeros_like(stage.q) if matrix is None else matrix.adjoint(dual)
+            for stage, matrix, dual in zip(self.stages, Qu, quad_duals, strict=True)
+        )
+
+    def jacobian(self, Qv: QuadraticJacobians | None, dv: Vector, quadratic_share: float = 1.0) -> RowVector:
+        """J dv, or without Qv its linear part. With dv = v and a share of ½, these are the rows' values."""
+        parts = self.split(dv)
+
+        def of_stage(stage: AbstractStage, matrix: Operator | None, part: Variables) -> StageRows:
+            general = stage.A.apply(part)
+            if matrix is not None:
+                general += quadratic_share * stage.from_quadratic(matrix.apply(part))
+            if stage.T is not None:
+                general += stage.T.apply(parts[0])
+            return StageRows(general, self.lower_sign * part, part)
+
+        return self.join_rows(map(of_stage, self.stages, Qv or (None, None), parts))
+
+    def adjoint(self, Qv: QuadraticJacobians, dual: RowVector) -> Vector:
+        """J†λ."""
+        duals = self.split_rows(dual)
+
+        def of_stage(stage: AbstractStage, matrix: Operator | None, rows: StageRows) -> Variables:
+            total = stage.A.adjoint(rows.general) + rows.upper + self.lower_sign * rows.lower
+            return total if matrix is None else total + matrix.adjoint(stage.quadratic_part(rows.general))
+
+        first, *rest = map(of_stage, self.stages, Qv, duals)
+        if (T := self.stages[-1].T) is not None:
+            first += self.devices.sum(T.adjoint_sum(duals[1].general))
+        return self.join([first, *rest])
+
+
+class _Block(NamedTuple):
+    """Where one array of a stage lies in a flat vector."""
+
+    scenarios: int
+    width: int
+    scenarios_last: bool
+
+
+def _ravel(parts: Iterable[Array], blocks: list[_Block]) -> Array:
+    def laid_out(part: Array, block: _Block) -> Array:
+        full = jnp.broadcast_to(part[:, : block.width], (block.scenarios, block.width))
+        return full.T if block.scenarios_last else full
+
+    return workarounds.concatenate(list(map(laid_out, parts, blocks)), as_rows=blocks[-1].scenarios_last)
+
+
+def _unravel(flat: Array, blocks: list[_Block]) -> list[Array]:
+    pieces = jnp.split(flat, np.cumsum([block.scenarios * block.width for block in blocks[:-1]], dtype=int))
+    return [
+        piece.reshape(width, count).T if scenarios_last else piece.reshape(count, width)
+        for piece, (count, width, scenarios_last) in zip(pieces, blocks, strict=True)
+    ]

@@ -1,0 +1,73 @@
+"""Iterative refinement, which takes the regularisation and the rounding back out of a solve."""
+
+from typing import Any, Protocol
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Int
+
+from .._jax.records import record, select
+from .._jax.workarounds import cond, while_loop
+from .equations import KKT, Accuracy
+from .layout import Pair
+
+
+class LinearSystem(Protocol):
+    """The KKT equations, perhaps bordered by more. Its vectors have a `Pair`'s fields, and only those are judged."""
+
+    def solve(self, rhs: Any) -> Any: ...
+
+    def multiply(self, direction: Any) -> Any: ...
+
+
+@record
+class _Refinement:
+    solution: Any
+    residual: Any
+    accuracy: Accuracy
+    steps_left: Int[Array, ""]
+
+
+def solve_refined(
+    kkt: KKT, rhs: Any, allowed: Pair, refining: ArrayLike = True, bordered: LinearSystem | None = None
+) -> tuple[Any, Accuracy]:
+    """Solves, then corrects against the exact matrix until each equation's error is allowed or stops falling.
+
+    Unless `refining`, it solves once and reports no error. The first solve is a pass of the same loop, so that it is
+    compiled once.
+    """
+    system, settings, equations = kkt.system, kkt.system.settings, bordered or kkt
+
+    def over_allowed(v: Array, rows: Array) -> tuple[Array, Array]:
+        return system.max(system.magnitude(v) / allowed.v), system.max(jnp.abs(rows) / allowed.rows)
+
+    def measured(residual: Any, change: Any) -> tuple[Any, Accuracy]:
+        residual = jax.tree.map(jnp.subtract, residual, equations.multiply(change))
+        primal, dual = over_allowed(residual.v, residual.rows)
+        error = jnp.maximum(primal, dual)
+
+        def explained() -> Accuracy:
+            """Without rounding, the residual would be the regularisation times the change."""
+            added = kkt.regularisation.diagonal(kkt.scales)
+            of_primal, of_dual = over_allowed(system.spread(added.v) * change.v, added.rows * change.rows)
+            mostly = error < 2 * jnp.maximum(of_primal, of_dual)
+            return Accuracy(
+                error, mostly & (primal > 1) & (primal < 2 * of_primal), mostly & (dual > 1) & (dual < 2 * of_dual)
+            )
+
+        return residual, cond(error > 1, explained, lambda: Accuracy.unbiased(error))
+
+    def improve(state: _Refinement) -> _Refinement:
+        change, before = equations.solve(state.residual), state.accuracy.error
+        unmeasured = state.residual, Accuracy.unbiased(jnp.zeros_like(before))
+        residual, accuracy = cond(refining, lambda: measured(state.residual, change), lambda: unmeasured)
+        better = (accuracy.error < before) | (state.steps_left == settings.refinement_steps)
+        corrected = jax.tree.map(jnp.add, state.solution, change), accuracy
+        solution, kept = select(better, corrected, (state.solution, state.accuracy))
+        worthwhile = (accuracy.error > 1) & (accuracy.error < settings.refinement_stall * before)
+        return _Refinement(solution, residual, kept, jnp.where(worthwhile, state.steps_left - 1, -1))
+
+    unsolved = Accuracy.unbiased(jnp.asarray(jnp.inf, system.dtype))
+    start = _Refinement(jax.tree.map(jnp.zeros_like, rhs), rhs, unsolved, jnp.asarray(settings.refinement_steps))
+    end = while_loop(lambda state: state.steps_left >= 0, improve, start)
+    return end.solution, end.accuracy

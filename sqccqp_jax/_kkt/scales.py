@@ -1,0 +1,126 @@
+"""How large a point's entries and the terms of its equations are. Errors and regularisation are measured by these.
+
+A scale is a magnitude at the point, plus a floor for where that is zero. A floor that is too high hides errors, and
+units can be far too high: one large price raises the cost's, and loose bounds raise the variables'. So floors follow
+the point down, as far as the smallest right-hand side and the smallest price that the data has.
+"""
+
+import dataclasses
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike
+
+from .._jax.records import record
+from .._jax.workarounds import cond
+from .layout import FlatLayout, Pair, RowVector, Scalar, Vector
+from .system import Point, System
+
+
+@record
+class Magnitudes:
+    """What is measured at a point."""
+
+    terms: Pair
+    """The sum of the magnitudes of the terms in each entry of r_dual and of r_primal."""
+    length: Scalar
+    """The size of v in its units, but at most 1."""
+    cost: Scalar
+    """The size of the gap or of the smallest cost, but at most the cost's unit at that length."""
+    curvature_length: Scalar
+    """In units, about how far v moves before curvature matters. It is 0 if nothing curves."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Scales:
+    """The scales at a point. Each is positive."""
+
+    system: System
+    point: Point
+    magnitudes: Magnitudes
+
+    @property
+    def v(self) -> Vector:
+        return self.system.magnitude(self.point.v) + self._least_length * self.system.units.v
+
+    @property
+    def dual(self) -> RowVector:
+        units = self.system.units
+        return jnp.abs(self.point.dual) + self._least_price * units.share.rows / units.rows
+
+    @property
+    def equations(self) -> Pair:
+        """Those of r_dual and r_primal."""
+        units, terms = self.system.units, self.magnitudes.terms
+        return Pair(terms.v + self._least_price * units.share.v / units.v, terms.rows + self._least_length * units.rows)
+
+    def rows_with_floor(self, floor: float) -> RowVector:
+        """The terms of r_primal, plus this many units at the point's length."""
+        return self.magnitudes.terms.rows + floor * self.magnitudes.length * self.system.units.rows
+
+    @property
+    def _least_length(self) -> Scalar:
+        # A solution may be near 0 only because forces cancel. Its changes are then far larger than itself.
+        settings, magnitudes = self.system.settings, self.magnitudes
+        return settings.scale_floor * magnitudes.length + settings.curvature_share * magnitudes.curvature_length
+
+    @property
+    def _least_price(self) -> Scalar:
+        return self.system.settings.scale_floor * self.magnitudes.cost / self.magnitudes.length
+
+
+@record
+class Scaler:
+    """Finds the scales at any point of a system. Its scalars are read from the data, with each variable in its unit."""
+
+    unsigned: FlatLayout
+    least_rhs: Scalar
+    least_price: Scalar
+    least_curvature: Scalar
+    curvature_length: Scalar
+
+    @classmethod
+    def of(cls, system: System) -> "Scaler":
+        unsigned, units = system.unsigned(), system.units
+
+        def least(values: Array) -> Scalar:
+            return 1 / system.max(jnp.where(values > 0, 1 / values, 0))
+
+        rhs = jnp.abs(system.b) / units.rows
+        price = system.join(stage.q for stage in unsigned.stages)
+        curvature = system.join(s.P.apply(unit) for s, unit in zip(unsigned.stages, system.split(units.v), strict=True))
+        # The geometric mean of slope over curvature, in the cost and in the rows. Bounds may stop v sooner.
+        ratios = Pair(
+            price / curvature, unsigned.jacobian(None, units.v) / unsigned.row_curvature(unsigned.Q(units.v), units.v)
+        )
+        logs = Pair(jnp.log(ratios.v), jnp.where(system.present, jnp.log(ratios.rows), jnp.inf))
+
+        def total(pair: list[Array]) -> Scalar:
+            return system.sum(pair[0]) + system.sum_rows(pair[1])
+
+        count = total([jnp.isfinite(part).astype(system.dtype) for part in logs])
+        mean = jnp.exp(total([jnp.where(jnp.isfinite(part), part, 0) for part in logs]) / count)
+        curvature_length = jnp.where(count > 0, jnp.minimum(mean, system.max(rhs)), 0)
+        return cls(unsigned, least(rhs), least(price * units.v), least(curvature * units.v), curvature_length)
+
+    def terms(self, system: System, v: Vector, dual: RowVector) -> Pair:
+        """Those of r_dual and r_primal, given the magnitudes of v and λ."""
+        unsigned = self.unsigned
+        Qv, of_cost = unsigned.Q(v), system.magnitude(system.q) + unsigned.cost_curvature(v)
+        return Pair(of_cost + unsigned.adjoint(Qv, dual), unsigned.jacobian(Qv, v) + jnp.abs(system.b))
+
+    def at(self, system: System, point: Point, measured: ArrayLike | None = None) -> Scales:
+        """If `measured` is given and false, terms are taken to be of their units, which saves a pass over the data."""
+        units, eps, v = system.units, system.settings.eps, system.magnitude(point.v)
+        length = jnp.clip(jnp.maximum(system.max(v / units.v), self.least_rhs), eps, 1)
+        gap = system.sum_rows(system.complementarity(point, None))
+        price = jnp.maximum(gap / length, jnp.minimum(self.least_price, length * self.least_curvature))
+        price = jnp.clip(price, eps * units.cost, units.cost)
+
+        def summed() -> Pair:
+            return self.terms(system, v, jnp.abs(point.dual))
+
+        def guessed() -> Pair:
+            return Pair(price * units.share.v / units.v, length * units.rows)
+
+        terms = summed() if measured is None else cond(measured, summed, guessed)
+        return Scales(system, point, Magnitudes(terms, length, price * length, self.curvature_length))

@@ -1,0 +1,41 @@
+"""Which inequalities bind at the solution, read from how two late iterates differ.
+
+Of each slack and its multiplier, one tends to zero and the other to a positive limit. So over a step, one ratio of new
+to old is small and the other is near 1, in any units and from any origin. These are Tapia's indicators (El-Bakry, Tapia
+and Zhang, "A study of indicators for identifying zero variables in interior-point methods", 1994). At a kink both tend
+to zero, and the row stays undecided.
+"""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from .._jax.records import record
+from .._kkt.layout import Scalar
+from .._kkt.scales import Scales
+from .._kkt.system import Point, RowMask, System
+from .termination import slack_scale
+
+
+@record
+class ActiveSet:
+    active: RowMask
+    inactive: RowMask
+    settled: Bool[Array, ""]
+    """Whether every inequality is one or the other, or is at a kink."""
+
+    @classmethod
+    def unknown(cls, system: System) -> "ActiveSet":
+        return cls(jnp.zeros_like(system.inequality), jnp.zeros_like(system.inequality), jnp.asarray(False))
+
+    @classmethod
+    def between(cls, earlier: Point, scales: Scales, tol: Scalar) -> "ActiveSet":
+        """From an earlier point and that of the `scales`."""
+        system, point, settings = scales.system, scales.point, scales.system.settings
+        of_slack, of_dual = point.slack / earlier.slack, point.dual / earlier.dual
+        falling, staying = jnp.minimum(of_slack, of_dual), jnp.maximum(of_slack, of_dual)
+        # The share by which the one that stays would still change, if the other went on to zero along the same line.
+        error = jnp.where(falling < jnp.minimum(staying**2, 1), jnp.abs(1 - staying) * falling / (1 - falling), 1)
+        separated = system.inequality & (error <= settings.separation)
+        kink = (error >= settings.degenerate) & (point.slack <= settings.kink_width * tol * slack_scale(scales))
+        unsettled = system.max((system.inequality & ~separated & ~kink).astype(system.dtype)) > 0
+        return cls(separated & (of_slack < of_dual), separated & (of_slack > of_dual), ~unsettled)

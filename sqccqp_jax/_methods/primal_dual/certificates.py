@@ -1,0 +1,93 @@
+"""When a diverging iterate proves that a problem is infeasible or unbounded.
+
+Each sum that should be zero is measured against its own terms. A certificate of error e is then exact for a problem
+whose matrix entries each differ from the user's by a share e of themselves, in whatever units. Such a test needs the
+entries that take no part to be exactly zero. Units guess which those are, and a wrong guess only fails the test.
+"""
+
+import jax.numpy as jnp
+
+from ..._jax.records import record
+from ..._kkt.layout import FlatLayout, RowVector, Scalar, Vector
+from ..._kkt.system import Point, RowMask, System
+
+
+@record
+class Evidence:
+    """How good a certificate is."""
+
+    error: Scalar
+    value: Scalar
+    """The margin of infeasibility, or the fall in cost along the ray."""
+
+    @classmethod
+    def none(cls, system: System) -> "Evidence":
+        return cls(jnp.full((), jnp.inf, system.dtype), jnp.ones((), system.dtype))
+
+    @classmethod
+    def if_clear(cls, system: System, error: Scalar, value: Scalar, terms: Scalar) -> "Evidence":
+        """With an infinite error if the value, a sum of these terms, could itself be an error."""
+        clear = value > system.settings.clearance * jnp.maximum(error, system.settings.eps) * terms
+        return cls(jnp.where(clear, error, jnp.inf), value)
+
+
+def farkas_weights(system: System, point: Point, growth: Scalar) -> RowVector:
+    """The multipliers that have diverged. They have grown `growth`-fold beside the others, so the cut is halfway."""
+    size = jnp.abs(point.dual) * system.units.rows
+    cut = jnp.maximum(growth**-0.5, system.settings.negligible_entry)
+    return jnp.where(size < cut * system.max(size), 0, point.dual)
+
+
+def ray(system: System, point: Point, dv: Vector, growth: Scalar) -> Vector:
+    """The last step, in the variables that have diverged. Unlike v, it is free of the part that stays bounded."""
+    size = system.magnitude(point.v) / system.units.v
+    length = system.max(size)
+    # Quadratic rows stop the growth early, so the cut is lower than halfway.
+    return jnp.where(system.spread(size < length / jnp.maximum(growth, length) ** (2 / 3)), 0, dv)
+
+
+def infeasibility(system: System, unsigned: FlatLayout, v: Vector, weights: RowVector) -> Evidence:
+    """Of weights λ as a Farkas certificate.
+
+    By convexity, any feasible z has 0 ≥ value + ⟨J†λ, z⟩, with J the Jacobian at v. So J†λ must vanish.
+    """
+    units, Qv, size = system.units, system.Q(v), jnp.abs(weights)
+    # A slope that curvature cancels within a unit is harmless, if the value is clear of that curvature too.
+    extent = system.magnitude(v) + system.magnitude(units.v)
+    unsigned_Qv = unsigned.Q(extent)
+    slope, slope_terms = system.magnitude(system.adjoint(Qv, weights)), unsigned.adjoint(unsigned_Qv, size)
+    value = -system.sum_rows(weights * (system.b + system.row_curvature(Qv, v) / 2))
+    terms = system.sum_rows(size * (jnp.abs(system.b) + unsigned.row_curvature(unsigned_Qv, extent)))
+    terms += system.sum(slope_terms * jnp.minimum(system.magnitude(v), units.v))
+    return Evidence.if_clear(system, system.max(_share(slope, slope_terms)), value, terms)
+
+
+def unboundedness(system: System, unsigned: FlatLayout, ray: Vector) -> Evidence:
+    """Of a direction as a ray: one along which the cost falls, no row rises and nothing curves."""
+    settings, size = system.settings, system.magnitude(ray)
+    rise = _relative_rise(system, unsigned, ray)
+    rise = system.max(jnp.where(system.equality, jnp.abs(rise), jnp.where(system.inequality, rise, 0)))
+    of_rows = _share(system.row_curvature(system.Q(ray), ray), unsigned.row_curvature(unsigned.Q(size), size))
+    of_cost = _share(system.inner(ray, system.cost_curvature(ray)), system.sum(size * unsigned.cost_curvature(size)))
+    curvature = jnp.maximum(system.max(jnp.where(system.present, of_rows, 0)), of_cost)
+    error = jnp.maximum(rise, settings.ray_curvature_weight * (curvature - settings.strict_certificate))
+    return Evidence.if_clear(system, error, -system.inner(system.q, ray), system.sum(system.magnitude(system.q) * size))
+
+
+def loosened_by(system: System, unsigned: FlatLayout, ray: Vector) -> RowMask:
+    """The rows that fall along a ray. Going far enough meets them, so they have no say in feasibility."""
+    return _relative_rise(system, unsigned, ray) < -system.settings.receding_share
+
+
+def left_behind(system: System, point: Point) -> RowMask:
+    """The rows whose slacks have run off with v. They take no part in a conflict, and only drive v on."""
+    length = system.max(system.magnitude(point.v) / system.units.v)
+    return point.slack - system.b > jnp.maximum(jnp.sqrt(length), system.settings.runaway_slack) * system.units.rows
+
+
+def _relative_rise(system: System, unsigned: FlatLayout, ray: Vector) -> RowVector:
+    return _share(system.jacobian(None, ray), unsigned.jacobian(None, system.magnitude(ray)))
+
+
+def _share(total: Vector, terms: Vector) -> Vector:
+    return jnp.where(total == 0, 0, total / terms)

@@ -1,0 +1,127 @@
+"""The Newton equations of the homogeneous model.
+
+The model (Andersen and Ye, "On a homogeneous algorithm for the monotone complementarity problem", 1999) writes the
+point as z/τ, and adds a κ ≥ 0 with τκ = 0. Its iterates tend to a solution or, as τ → 0, to a certificate. Here τ is
+reset to 1 after each step, so an iterate is a point of the user's problem, and κ.
+
+Let e = s·λ − target and G = Σe + κ. A direction that removes a share ρ of the residuals, and changes the products s·λ
+by d and τκ by d_κ, solves
+
+    KKT (dv, dλ) = −(ρ + Δτ) (r_dual, r_primal) + (0, (2 Δτ e − d) / λ)         (1)
+    λ ds + s dλ = d − 2 Δτ e,        dκ = d_κ − 2 Δτ κ                          (2)
+    G Δτ = ⟨r_dual, dv⟩ − ⟨r_primal, dλ⟩ + Σd + d_κ + ρ G                       (3)
+
+Here (dv, ds, dλ) is the change in z/τ, which is why Δτ multiplies the residuals and e. (1) is linear in Δτ, so one more
+solve gives the part of (dv, dλ) that goes with it, and (3) then gives Δτ.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool
+
+from ..._jax.records import record
+from ..._kkt.equations import KKT
+from ..._kkt.layout import Pair, RowVector, Scalar, Vector
+from ..._kkt.system import Point, Residuals
+
+
+@record
+class Iterate:
+    point: Point
+    kappa: Scalar
+
+
+@record
+class Aim:
+    """What a direction is to do."""
+
+    reduction: Scalar
+    """ρ."""
+    products: RowVector
+    """d."""
+    kappa: Scalar
+    """d_κ."""
+    second_order: tuple[ArrayLike, ArrayLike] = (0, 0)
+    """The terms of r_dual and r_primal that are of second order in the direction, as far as they are known."""
+
+
+@record
+class Direction:
+    change: Iterate
+    tau: Scalar
+    """Δτ."""
+    to_boundary: Scalar
+    """The step at which a slack, a multiplier, τ or κ comes to zero, but at most 2."""
+    to_scale_boundary: Scalar
+    """The same for τ and κ alone."""
+
+
+class Bordered(NamedTuple):
+    """(dv, dλ, Δτ), or the right-hand sides of (1) and (3)."""
+
+    v: Vector
+    rows: RowVector
+    tau: Scalar
+
+
+class HomogeneousEquations:
+    """The equations at one iterate. Unless `embedded`, Δτ is 0 in place of (3)."""
+
+    def __init__(
+        self, kkt: KKT, kappa: Scalar, residuals: Residuals, target: RowVector | None, rounding: Scalar
+    ) -> None:
+        """`rounding` is the rounding error of the gap."""
+        self.kkt, self.kappa, self.residuals, self.target = kkt, kappa, residuals, target
+        self.system, self.point = system, point = kkt.system, kkt.scales.point
+        self.e = system.complementarity(point, target)
+        self.G = system.sum_rows(jnp.abs(self.e)) + kappa
+        self.embedded = (rounding < self.G) | (not system.settings.drop_embedding)
+        # A product below its target is outside the model, and is simply raised.
+        self.embedded_e = self.e if target is None else jnp.maximum(self.e, 0)
+
+        self.tau_column = Pair(-residuals.dual, 2 * self.embedded_e * system.over_dual(point) - residuals.primal)
+        self.per_tau = kkt.solve(self.tau_column)
+        self.tau_denominator = self.G - self._tau_row(self.per_tau)
+
+    @property
+    def sound(self) -> Bool[Array, ""]:
+        """Whether the factorisation passes a test that costs nothing."""
+        return ~self.embedded | (self.tau_denominator > self.system.settings.failed_denominator * self.kappa)
+
+    def rhs(self, aim: Aim) -> Bordered:
+        """The terms of (1) and (3) that hold no unknown."""
+        system, (of_dual, of_primal) = self.system, aim.second_order
+        of_tau = system.sum_rows(aim.products) + aim.kappa + aim.reduction * self.G
+        return Bordered(
+            -aim.reduction * self.residuals.dual - of_dual,
+            -aim.reduction * self.residuals.primal - of_primal - aim.products * system.over_dual(self.point),
+            of_tau if self.target is None else jnp.zeros_like(of_tau),
+        )
+
+    def solve(self, rhs: Bordered) -> Bordered:
+        at_zero = self.kkt.solve(Pair(rhs.v, rhs.rows))
+        tau = jnp.where(self.embedded, (self._tau_row(at_zero) + rhs.tau) / self.tau_denominator, 0)
+        return Bordered(at_zero.v + tau * self.per_tau.v, at_zero.rows + tau * self.per_tau.rows, tau)
+
+    def multiply(self, solution: Bordered) -> Bordered:
+        change, tau = Pair(solution.v, solution.rows), solution.tau
+        image, column = self.kkt.multiply(change), self.tau_column
+        return Bordered(image.v - tau * column.v, image.rows - tau * column.rows, tau * self.G - self._tau_row(change))
+
+    def direction(self, aim: Aim, solution: Bordered) -> Direction:
+        """Completes a solution by (2)."""
+        system, tau = self.system, solution.tau
+        change = system.direction(self.point, Pair(solution.v, solution.rows), aim.products - 2 * tau * self.embedded_e)
+        dkappa = aim.kappa - 2 * tau * self.kappa
+        # A step α moves z/τ by α / (1 + αΔτ) times the direction, so a boundary comes at α = 1 / (rate − Δτ).
+        of_kappa = jnp.maximum(-dkappa / self.kappa, 0)
+        of_all = jnp.maximum(system.max(system.boundary_rates(self.point, change)), of_kappa)
+        return Direction(
+            Iterate(change, dkappa), tau, *(1 / jnp.maximum(rate - tau, 0.5) for rate in (of_all, of_kappa))
+        )
+
+    def _tau_row(self, change: Pair) -> Scalar:
+        """⟨r_dual, dv⟩ − ⟨r_primal, dλ⟩."""
+        system, residuals = self.system, self.residuals
+        return system.inner(residuals.dual, change.v) - system.sum_rows(residuals.primal * change.rows)

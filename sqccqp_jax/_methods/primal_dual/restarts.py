@@ -1,0 +1,82 @@
+"""The primal-dual method, and what it does when a run does not end in a solution.
+
+A failed run from a warm start is followed by one from a cold start, that by one with cautious steps, and that by phase
+I, in which infeasibility shows clearly. A ray leads straight to phase I, since it proves nothing without a point.
+"""
+
+import dataclasses
+import enum
+
+import jax.numpy as jnp
+from jaxtyping import Array, Int
+
+from ..._jax.records import record, select
+from ..._jax.workarounds import unhoisted, while_loop
+from ..._kkt.scales import Scaler
+from ..._kkt.system import RowMask, System
+from ..._solution import Status
+from ..method import Method, Outcome, Request, first_that_holds
+from .iteration import Run
+from .start import cold_start, warm_start
+
+
+class _Kind(enum.IntEnum):
+    WARM = enum.auto()
+    COLD = enum.auto()
+    CAUTIOUS = enum.auto()
+    PHASE_ONE = enum.auto()
+    NONE = enum.auto()
+
+
+@record
+class PrimalDual(Method):
+    """An infeasible-start predictor-corrector on the homogeneous model. It is the default, and the fastest."""
+
+    def _iteration_limit(self, system: System) -> int:
+        return system.settings.max_iter
+
+    def _run(self, system: System, request: Request) -> Outcome:
+        scaler = Scaler.of(system)
+
+        def run_next(runs: _Runs) -> _Runs:
+            warm, phase_one = runs.next == _Kind.WARM, runs.next == _Kind.PHASE_ONE
+            posed = unhoisted(system, runs).without(phase_one & runs.receding)
+            start = cold_start(posed, request.target)
+            if request.start is not None:
+                start = select(warm, warm_start(posed, scaler, request.target, request.start, start), start)
+            run = Run(posed, scaler, request, aggressive=warm | (runs.next == _Kind.COLD), phase_one=phase_one)
+            return runs.after(*run.solve_from(start, runs.outcome), request)
+
+        first = jnp.where(system.valid, _Kind.COLD if request.start is None else _Kind.WARM, _Kind.NONE)
+        runs = _Runs(first, Outcome.blank(system, request), jnp.zeros_like(system.inequality))
+        return while_loop(lambda runs: runs.next != _Kind.NONE, run_next, runs).outcome
+
+
+@record
+class _Runs:
+    next: Int[Array, ""]
+    """The `_Kind` of run to make."""
+    outcome: Outcome
+    receding: RowMask
+    """The rows that phase I leaves out."""
+
+    def after(self, latest: Outcome, receding: RowMask, request: Request) -> "_Runs":
+        solved, infeasible = latest.status == Status.SOLVED, latest.status == Status.INFEASIBLE
+        phase_one, exhausted = self.next == _Kind.PHASE_ONE, latest.log.iterations >= request.max_iter
+        done = solved | infeasible | phase_one | exhausted
+        following = jnp.where(self.next == _Kind.WARM, _Kind.COLD, _Kind.CAUTIOUS)
+        following = jnp.where(
+            (latest.status == Status.UNBOUNDED) | (self.next == _Kind.CAUTIOUS), _Kind.PHASE_ONE, following
+        )
+
+        # Phase I changes the verdict only by proving infeasibility, or by finding no point for a ray.
+        status = jnp.where(phase_one & ~infeasible, self.outcome.status, latest.status)
+        pointless_ray = (status == Status.UNBOUNDED) & done & ~solved
+        status = first_that_holds(
+            {Status.MAX_ITERATIONS: pointless_ray & exhausted, Status.NUMERICAL_ERROR: pointless_ray}, status
+        )
+        # A ray's value is the negative of its linear cost.
+        value = jnp.where(pointless_ray, -latest.value, latest.value)
+        return _Runs(
+            jnp.where(done, _Kind.NONE, following), dataclasses.replace(latest, status=status, value=value), receding
+        )

@@ -1,0 +1,1 @@
+"""Nominal magnitudes for the variables, the rows and the cost, read from the data."""
