@@ -36,6 +36,8 @@ class Settings:
     ray_curvature_weight: float = 1e3  # Curvature is of second order in a ray's error, and so must be smaller.
     clearance: float = 10  # A certificate's value is at least this many times what its error could account for.
     negligible_entry: float = 1e-13  # Beside a certificate's largest entry, one below this is rounding.
+    ray_cut_power: float = 2 / 3  # Of the growth. Above ½, since quadratic rows stop the growth early.
+    ray_pace_power: float = 0.75  # Of the last step's growth. A variable inside a parabola grows by the power ½.
     receding_share: float = 1e-3  # A row loosens along a ray if it falls by this share of its terms.
     runaway_slack: float = 30  # In units. A slack beyond this, in an iterate that diverges, belongs to no conflict.
 
@@ -93,7 +95,6 @@ class Settings:
     # Derivatives.
     derivative_tol: float = 1e-15  # Below rounding on purpose: large multipliers must not excuse an error in dv.
     derivative_failure: float = 0.1  # A backward error from which a derivative is NaN, even if the matrix is singular.
-    probe_failure: float = 100  # Roundings by which a trial solve may miss. Beyond, a backward error of √eps is NaN.
     factorisations: int = 6  # Tried in search of a regularisation that suits.
     krylov_steps: int = 20
     krylov_memory: int = 4  # Directions kept. Few eigenvalues are stray, once the regularisation suits.

@@ -89,8 +89,9 @@ def _root_jvp(primals: Any, tangents: Any) -> tuple[Point, Point]:
 
     with jax.default_matmul_precision("highest"):
         _, change = jax.jvp(conditions, (system,), (dsystem,))
+        without_inactive = dataclasses.replace(point, dual=jnp.where(system.present, point.dual, 0))
         dtarget = 0 if target is None else dtarget
-        solution = solve_exactly(system, point, Pair(-change.v, -change.rows - dtarget * system.over_dual(point)))
+        solution = solve_exactly(system, without_inactive, Pair(-change.v, -change.rows - dtarget * system.over_dual(point)))
     return point, system.direction(point, solution, dtarget)
 
 

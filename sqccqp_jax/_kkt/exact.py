@@ -29,7 +29,7 @@ T = TypeVar("T")
 def solve_exactly(system: System, point: Point, rhs: Pair) -> Pair:
     """It is linear in `rhs`, and differentiable in everything."""
     Qv, (fixed, at) = system.Q(point.v), jax.lax.stop_gradient((system, point))
-    kkt, trial_error = _suitably_factored(fixed, at)
+    kkt, suits = _suitably_factored(fixed, at)
 
     # JAX can transpose a solve only if all of its right-hand side is linear, so the two parts travel as one vector.
     def unpacked(flat: Array) -> Pair:
@@ -45,7 +45,7 @@ def solve_exactly(system: System, point: Point, rhs: Pair) -> Pair:
         settings, whole = fixed.settings, fixed.map_first_stage(fixed.devices.sum, unpacked(flat))
         solution, error = _solve(kkt, Pair(fixed.to_vector(whole.v), jnp.where(fixed.present, whole.rows, 0)))
         # If the trial passed, what is left is outside the matrix's range.
-        limit = jnp.where(trial_error > settings.probe_failure, settings.eps**0.5, settings.derivative_failure)
+        limit = jnp.where(suits, settings.derivative_failure, settings.eps**0.5)
         return jnp.where(error <= limit, jnp.concatenate(solution), jnp.nan)
 
     def matrix(direction: Array) -> Array:
@@ -60,13 +60,11 @@ class _Trial:
     regularisation: Regularisation
     """That to try next."""
     factorisation: Factorisation
-    error: Scalar
-    """In roundings of a sum."""
     suits: Bool[Array, ""]
 
 
-def _suitably_factored(system: System, point: Point) -> tuple[KKT, Scalar]:
-    """The factorisation, and the error of its trial.
+def _suitably_factored(system: System, point: Point) -> tuple[KKT, Bool[Array, ""]]:
+    """The factorisation, and whether it passed its trial.
 
     The trial's right-hand side is in the matrix's range. So a small eigenvalue shows as a bias, but a zero does not.
     """
@@ -92,13 +90,13 @@ def _suitably_factored(system: System, point: Point) -> tuple[KKT, Scalar]:
         _, accuracy = solve_refined(kkt, rhs, allowed)
         failed = ~accuracy.biased & (accuracy.error * settings.rounding > settings.eps**0.5)
         following = last.regularisation.adapted(accuracy, failed)
-        return _Trial(last.count + 1, following, kkt.factorisation, accuracy.error, ~accuracy.biased & ~failed)
+        return _Trial(last.count + 1, following, kkt.factorisation, ~accuracy.biased & ~failed)
 
     usual = Regularisation.usual(system)
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: KKT.factor(scales, Qv, usual).factorisation))
-    start = _Trial(jnp.asarray(0), usual, blank, usual.primal, jnp.asarray(False))
+    start = _Trial(jnp.asarray(0), usual, blank, jnp.asarray(False))
     end = while_loop(lambda trial: ~trial.suits & (trial.count < settings.factorisations), attempt, start)
-    return KKT(scales, Qv, system.quadratic_duals(point.dual), end.regularisation, end.factorisation), end.error
+    return KKT(scales, Qv, system.quadratic_duals(point.dual), end.regularisation, end.factorisation), end.suits
 
 
 @record

@@ -100,7 +100,8 @@ class Scaler:
         count = total([jnp.isfinite(part).astype(system.dtype) for part in logs])
         mean = jnp.exp(total([jnp.where(jnp.isfinite(part), part, 0) for part in logs]) / count)
         curvature_length = jnp.where(count > 0, jnp.minimum(mean, system.max(rhs)), 0)
-        return cls(unsigned, least(rhs), least(price * units.v), least(curvature * units.v), curvature_length)
+        least_rhs = least(jnp.where(rhs > system.settings.eps**2, rhs, 0))
+        return cls(unsigned, least_rhs, least(price * units.v), least(curvature * units.v), curvature_length)
 
     def terms(self, system: System, v: Vector, dual: RowVector) -> Pair:
         """Those of r_dual and r_primal, given the magnitudes of v and λ."""

@@ -40,10 +40,11 @@ def farkas_weights(system: System, point: Point, growth: Scalar) -> RowVector:
 
 def ray(system: System, point: Point, dv: Vector, growth: Scalar) -> Vector:
     """The last step, in the variables that have diverged. Unlike v, it is free of the part that stays bounded."""
-    size = system.magnitude(point.v) / system.units.v
-    length = system.max(size)
-    # Quadratic rows stop the growth early, so the cut is lower than halfway.
-    return jnp.where(system.spread(size < length / jnp.maximum(growth, length) ** (2 / 3)), 0, dv)
+    size, before = (system.magnitude(v) / system.units.v for v in (point.v, point.v - dv))
+    length, settings = system.max(size), system.settings
+    large = size >= length / jnp.maximum(growth, length) ** settings.ray_cut_power
+    keeps_pace = size >= before * (length / system.max(before)) ** settings.ray_pace_power
+    return jnp.where(system.spread(large & keeps_pace), dv, 0)
 
 
 def infeasibility(system: System, unsigned: FlatLayout, v: Vector, weights: RowVector) -> Evidence:
