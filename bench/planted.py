@@ -18,7 +18,7 @@ SPARE_ROW = EQUALITIES + INEQUALITIES - 1
 
 @dataclasses.dataclass
 class Stage:
-    """Arrays that lead with a scenario axis, with the solution `v`. It is `unit` times the planted one, plus a shift."""
+    """Arrays that lead with a scenario axis, with the solution `v`: `unit` times the planted one, plus a shift."""
 
     P: np.ndarray
     Q: np.ndarray

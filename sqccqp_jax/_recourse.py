@@ -18,9 +18,10 @@ from ._jax.records import record
 from ._kkt.exact import solve_exactly
 from ._kkt.layout import FlatLayout, Pair, Scalar
 from ._kkt.system import Point, System
-from ._methods.method import SOLUTIONS, WITH_POINT, Outcome, Request, first_that_holds, is_among
+from ._methods.method import SOLUTIONS, WITH_POINT, Outcome, first_that_holds, is_among
 from ._methods.path_following.equations import lacks_interior, lacks_minimum
 from ._methods.primal_dual import PrimalDual
+from ._methods.request import Request
 from ._problem import INFINITE, Problem, Stage
 from ._solution import StageDuals, Status
 from ._sparse import Sparse
@@ -121,7 +122,7 @@ def _subproblem(scenario: Stage, weight: Scalar, x: Float[Array, "n1"], mu: Scal
     T, x, mu = gate((T, x, mu), found)
     system = gate(system_at(T, x), found)
     point, _ = differentiable(
-        system, jnp.full_like(system.b, mu), outcome.point, outcome.active_set, outcome.value, found
+        system, jnp.full_like(system.b, mu), outcome.point, outcome.active_set, outcome.objective, found
     )
 
     def dual_response(column: Float[Array, "m"]) -> Float[Array, "m"]:

@@ -1,5 +1,6 @@
 """Every tuning constant of the methods, with its reason. `bench/ablation.py` measures the departures from the textbook.
 
+The back ends keep their own constants, which choose between equivalent computations.
 A *unit* is the nominal magnitude of a variable, a row or the cost. None of these constants has one.
 """
 
@@ -25,7 +26,7 @@ class Settings:
     )  # Rarer scenarios count as this rare. It moves nothing else, and cannot underflow.
 
     # Polishing, which goes on past `tol` until the active set is known.
-    polish: bool = True
+    polish: bool = True  # Without it, derivatives are those of the last iterate.
     separation: float = 1e-2  # The error left in the larger of a slack and its multiplier when the other is dropped.
     degenerate: float = 0.2  # At a kink both fall together, and that error stays near 0.37.
     kink_width: float = 100  # In `tol`. A pair that is still degenerate at so small a slack is taken to be at a kink.
@@ -34,6 +35,7 @@ class Settings:
     strict_certificate: float = 1e-12  # A problem with a distant solution looks infeasible on the way, but not so much.
     loose_certificate: float = 1e-7  # Accepted once looking for a solution has failed.
     ray_curvature_weight: float = 1e3  # Curvature is of second order in a ray's error, and so must be smaller.
+    ray_gradient_change: float = 1e-3  # Of its terms, in each entry, so that no large flat block hides a curved one.
     clearance: float = 10  # A certificate's value is at least this many times what its error could account for.
     negligible_entry: float = 1e-13  # Beside a certificate's largest entry, one below this is rounding.
     ray_cut_power: float = 2 / 3  # Of the growth. Above ½, since quadratic rows stop the growth early.
@@ -49,11 +51,12 @@ class Settings:
     regularisation_range: float = 1e16  # Cuts stop here. Units can be this far off, when limits are tiny or huge.
     curvature_share: float = 0.1  # Of the distance over which curvature matters, below which no variable's scale falls.
     pivot_shift: float = 4  # In eps. Each pivot is raised by this share of itself, so rounding cannot turn its sign.
-    refinement_steps: int = 4
+    bias_share: float = 0.5  # An error is put down to the regularisation if that accounts for this share of it.
+    refinement_steps: int = 4  # An error that needs more calls for another regularisation.
     refinement_stall: float = 0.7  # A pass that leaves more of the error than this is the last.
 
     # The primal-dual method: the start. Slacks and multipliers shrink quickly but grow slowly, so it errs on the large.
-    max_iter: int = 200
+    max_iter: int = 200  # Room for a run of each kind.
     start_slack: float = 3  # In units.
     start_mu: float = 10  # In units.
     warm_start_mu: float = 0.1  # A warm start's μ, as a share of the cold one's, over the guess's relative error.
@@ -65,7 +68,7 @@ class Settings:
 
     # The step.
     max_centring_factor: float = 0.3  # On the last factor of Mehrotra's σ = (1 − α)³, since overshooting lengthens α.
-    least_affine_gap: float = 0.01  # 1 − α is taken as at least this, so that σ stays positive.
+    least_shortfall: float = 0.01  # 1 − α is taken as at least this, so that σ stays positive.
     step_fraction: float = 0.99  # Of the step to the boundary.
     final_step_fraction: float = 0.999  # The same, as σ tends to 0.
     cautious_step_fraction: float = 0.9  # The same, after a restart.
@@ -74,6 +77,8 @@ class Settings:
     reflection: float = 0.5  # Of how far a row overshot. A full reflection can raise μ, and then the iteration cycles.
     recentring: float = 0.3  # No product s·λ is left below this share of the expected μ, or it would block next time.
     quadratic_correction: bool = True  # The corrector covers the quadratic rows' second-order terms too.
+    kink_correction: float = 0.95  # How much of the way to zero the corrector takes a pair that is near a kink,
+    kink_correction_gap: float = 1e-3  # once the relative gap is this small and the pair's fall is its own.
     dual_growth: float = 3  # H expects a multiplier to grow as it just did, up to this. 2 to 5 do as well, 20 harms.
     divergence: float = 1.2  # When 1/τ grows by this much in a step, H expects all multipliers to do so again,
     unexpected_growth: float = 2  # and a step may let them grow this many times more than expected.
@@ -83,12 +88,14 @@ class Settings:
 
     # The iteration.
     solve_accuracy: float = 0.01  # A solve need only be this exact beside the residual that it is to remove,
-    solve_tolerance: float = 0.1  # or beside `tol`.
+    solve_tolerance: float = 0.1  # or beside `tol`,
+    solve_roundings: float = 4  # or to this many roundings, which is well inside what termination excuses.
     refine_below: float = 1e-6  # Until errors are this small, or 100·tol, solves go unrefined and scales are units,
-    short_step: float = 0.1  # unless a step is this short.
+    refine_below_step: float = 0.1  # unless a step is this short.
     useful_step: float = 0.01  # A step that removes this share of the residuals is progress,
     least_residual: float = 1e-16  # until this share of the first residuals is left,
-    rising_kappa: float = 10  # or further if complementarity still lags and κ is within this factor of its least.
+    least_lagging_residual: float = eps**3  # or this, while a rare scenario or a cheap variable lags,
+    rising_kappa: float = 10  # and κ is within this factor of its least.
     relaxation: float = 0.01  # After a restart, quadratic rows give by this share of their tolerance, for an interior.
     drop_embedding: bool = True  # Δτ is 0 once the gap is lost in rounding, where its equation would be noise.
 
@@ -96,7 +103,7 @@ class Settings:
     derivative_tol: float = 1e-15  # Below rounding on purpose: large multipliers must not excuse an error in dv.
     derivative_failure: float = 0.1  # A backward error from which a derivative is NaN, even if the matrix is singular.
     factorisations: int = 6  # Tried in search of a regularisation that suits.
-    krylov_steps: int = 20
+    krylov_steps: int = 20  # Two is usual.
     krylov_memory: int = 4  # Directions kept. Few eigenvalues are stray, once the regularisation suits.
     krylov_restarts: int = 3  # When the solution proves far smaller than the first solve made it:
     rescaling: float = 0.01  # below this share.
@@ -115,7 +122,7 @@ class Settings:
     centring_share: float = 0.1  # The error left in the scenarios, as a share of the δ expected at their x,
     loosest_centring: float = 0.5  # and at most.
     start_centring: float = 0.01  # The same, at a given x0.
-    centring_passes: int = 50
+    centring_passes: int = 50  # A few is usual.
     deepest_centring: float = 0.05  # No pass aims a product s·λ below this share of what it is.
     farthest_power: float = 0.375  # Variables drift along an unbounded optimal set. Beyond eps^−this, scales stay put.
     barrier_roundings: float = 100  # Of the cost's terms. Below that, a barrier cannot show a lack of interior.
@@ -125,7 +132,7 @@ class Settings:
     # The fit of the units. Distances are differences of natural logarithms.
     curvature_trust: float = 0.02  # Curvature only caps a variable, so it counts only where little else does.
     bound_trust: float = 0.05  # Bounds are often far looser than the solution.
-    fits: int = 4
+    fits: int = 4  # Each is weighted by the last.
     fit_ridge: float = 1e-6  # Gives a unit of 1 to what no datum touches.
     fit_steps: int = 50  # Of conjugate gradients,
     fit_tolerance: float = 1e-3  # which stop once no logarithm would move by more than this.
@@ -157,6 +164,7 @@ BY_PRECISION = {
         regularisation_cut=1e-2,
         regularisation_range=1e8,
         refine_below=np.inf,
+        least_lagging_residual=_EPS32**3,
         derivative_tol=1e-9,
     ),
 }

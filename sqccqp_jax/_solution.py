@@ -22,7 +22,7 @@ class Status(enum.IntEnum):
     NUMERICAL_ERROR = 3
     """Progress stopped far from a solution. The point is the best iterate."""
     INFEASIBLE = 4
-    """No point meets the constraints, as `certificate` proves."""
+    """No point meets the constraints, as `certificate` shows, to the accuracy that the manual states."""
     UNBOUNDED = 5
     """The cost falls without limit along the ray in `certificate`."""
     INVALID_DATA = 6

@@ -20,7 +20,7 @@ from .._sparse import Pattern, Sparse
 from .cost_matrix import CostMatrix
 from .dense import DenseStage
 from .dense_matrix import DenseForms, DenseMatrix, diagonal, stack_rows
-from .faults import coarsest_eps, is_valid, possible_faults
+from .faults import eps_of, is_valid, possible_faults
 from .sparse.matrix import Entries, SparseForms, SparseMatrix, diagonal_of
 from .sparse.stage import SparseStage
 
@@ -56,9 +56,10 @@ def faults_of(problem: _problem.Problem) -> Iterator[tuple[str, Any]]:
     return possible_faults(problem, layout, jax.jit(estimate_units)(layout)[0])
 
 
-def _stage(stage: _problem.Stage, weights: Float[Array, "K"], first_size: int | None) -> AbstractStage:
+def _stage(stage: _problem.Stage, probabilities: Float[Array, "K"], first_size: int | None) -> AbstractStage:
     data = {name: value if varies(name, value) else _shared(value) for name, value in fields(stage)}
-    dtype, matrix_eps = data["cost.q"].dtype, coarsest_eps(data)
+    dtype = data["cost.q"].dtype
+    of_cost, of_rows = (eps_of(data.get(name, data["cost.q"])) for name in ("cost.P", "quad.P"))
     data = jax.tree.map(lambda leaf: leaf.astype(dtype), data)
     sparse = any(isinstance(value, Sparse) for value in data.values())
     q, n = data["cost.q"], data["cost.q"].shape[1]
@@ -89,7 +90,7 @@ def _stage(stage: _problem.Stage, weights: Float[Array, "K"], first_size: int | 
         Q = SparseForms(*_symmetric_entries(data["quad.P"])) if sparse else DenseForms(_symmetric(data["quad.P"]))
     linked = any(f"{block}.T" in data for block in blocks)
     return (SparseStage if sparse else DenseStage)(
-        probability=weights[:, None],
+        probability=probabilities[:, None],
         q=q,
         constant=data["cost.constant"],
         P=P,
@@ -101,7 +102,7 @@ def _stage(stage: _problem.Stage, weights: Float[Array, "K"], first_size: int | 
         upper=data.get("upper"),
         equalities=sizes.get("eq", 0),
         quadratics=sizes.get("quad", 0),
-        matrix_eps=matrix_eps,
+        matrix_eps=(of_cost, of_rows),
     )
 
 
@@ -110,7 +111,8 @@ def _shared(value: Any) -> Any:
 
 
 def _symmetric(matrices: Array) -> Array:
-    return not_constant((matrices + matrices.mT) / 2)
+    symmetric = (matrices + matrices.mT) / 2
+    return not_constant(symmetric)
 
 
 def _entries(matrix: Array | Sparse) -> tuple[Pattern, Float[Array, "#K nnz"]]:

@@ -9,6 +9,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._jax.devices import Devices
@@ -45,8 +46,8 @@ class DenseStage(AbstractStage):
     A: DenseMatrix
     Q: DenseForms | None
     T: DenseMatrix | None
-    matrix_eps: float = static()
-    """The precision in which P and Q were given."""
+    matrix_eps: tuple[float, float] = static()
+    """The precisions in which P and Q were given."""
 
     def factor(
         self, equations: StageEquations, schur_complement: SchurComplement | None = None
@@ -80,10 +81,11 @@ class DenseStage(AbstractStage):
         cost = jnp.zeros((0, n, n), added.dtype) if self.P.matrix is None else self.P.matrix.array + _as_matrix(added)
         forms = jnp.zeros((1, 0, n, n), added.dtype) if self.Q is None else self.Q.matrices
         # In one batch, since every batch compiles a loop of its own.
-        convex = _are_convex(jnp.concatenate([cost, jax.lax.collapse(forms, 0, 2)]), unit, self.matrix_eps)
+        eps = np.repeat(self.matrix_eps, [len(cost), len(forms) * forms.shape[1]]).astype(added.dtype)[:, None]
+        convex = _are_convex(jnp.concatenate([cost, jax.lax.collapse(forms, 0, 2)]), unit, eps)
         of_cost, of_rows = jnp.split(convex, [len(cost)])
         if self.P.matrix is None:
-            of_cost = (added + convexity_margin(added, unit, self.matrix_eps) > 0).all(axis=1)
+            of_cost = (added + convexity_margin(added, unit, self.matrix_eps[0]) > 0).all(axis=1)
         return of_cost, of_rows.reshape(forms.shape[:2]).all(axis=1)
 
     def _hessian(
@@ -114,7 +116,9 @@ def dense_cost(stage: Any) -> float:
     return (0.2 if stage.count > 1 else 0.05) * operations + 2 * m * (n + m) + 2 * n * n * stage.quadratics
 
 
-def _are_convex(matrices: Float[Array, "count n n"], unit: Float[Array, "1 n"], eps: float) -> Bool[Array, "count"]:
+def _are_convex(
+    matrices: Float[Array, "count n n"], unit: Float[Array, "1 n"], eps: np.ndarray
+) -> Bool[Array, "count"]:
     if not len(matrices):
         return jnp.ones(0, bool)
     return is_definite(matrices + _as_matrix(convexity_margin(diagonal(matrices), unit, eps)))
@@ -137,12 +141,11 @@ def _weighted_gram(matrix: Float[Array, "#K m n"], weights: Float[Array, "K n"])
 class _DualNormal:
     """With H⁻¹ = X X' and (diag(W) + J H⁻¹J')⁻¹ = Y'Y, the Schur complement T'Y'Y T subtracts nothing."""
 
-    columns: Array
-    """X, or H⁻¹ as a vector if H is diagonal."""
+    X: Array
+    """Or H⁻¹ as a vector if H is diagonal."""
     jacobian: Float[Array, "#K m n"]
     """J X, or J if H is diagonal."""
-    rows: Float[Array, "K m m"]
-    """Y."""
+    Y: Float[Array, "K m m"]
     T: Float[Array, "#K m n1"] | None
     """Y T, or T if that is shared."""
     shared_T: bool = static()
@@ -150,37 +153,37 @@ class _DualNormal:
     @classmethod
     def of(cls, hessian: Array, jacobian: Array, T: Array | None, W: Array, pivot_shift: Array) -> "_DualNormal":
         if hessian.ndim == 2:
-            columns = 1 / hessian
-            normal = _weighted_gram(jacobian, columns)
+            X = 1 / hessian
+            normal = _weighted_gram(jacobian, X)
         else:
-            columns = inverse_factor(with_raised_pivots(hessian, pivot_shift))
-            jacobian = matmul(jacobian, columns)
+            X = inverse_factor(with_raised_pivots(hessian, pivot_shift))
+            jacobian = matmul(jacobian, X)
             normal = matmul(jacobian, jacobian.mT)
-        rows = inverse_factor(with_raised_pivots(normal + _as_matrix(W), pivot_shift), lower=True)
-        shared = T is not None and len(T) < len(rows)
-        return cls(columns, jacobian, rows, T if T is None or shared else matmul(rows, T), shared)
+        Y = inverse_factor(with_raised_pivots(normal + _as_matrix(W), pivot_shift), lower=True)
+        shared = T is not None and len(T) < len(Y)
+        return cls(X, jacobian, Y, T if T is None or shared else matmul(Y, T), shared)
 
     def schur_complement(self, devices: Devices) -> SchurComplement:
         assert self.T is not None
         if self.shared_T:
-            return SchurComplement.whole(devices.sum(self.T[0].T @ gram_sum(self.rows) @ self.T[0]))
+            return SchurComplement.whole(devices.sum(self.T[0].T @ gram_sum(self.Y) @ self.T[0]))
         return SchurComplement.whole(devices.sum(gram_sum(self.T)))
 
     def forward(self, a: Variables, c: GeneralRows) -> tuple[tuple[Array, Array], Array | None]:
-        a = self.columns * a if self.columns.ndim == 2 else rmatvec(self.columns, a)
-        c = matvec(self.rows, matvec(self.jacobian, a) - c)
+        a = self.X * a if self.X.ndim == 2 else rmatvec(self.X, a)
+        c = matvec(self.Y, matvec(self.jacobian, a) - c)
         if self.T is None:
             return (a, c), None
-        return (a, c), rmatvec_sum(self.T, rmatvec(self.rows, c) if self.shared_T else c)
+        return (a, c), rmatvec_sum(self.T, rmatvec(self.Y, c) if self.shared_T else c)
 
     def backward(self, work: tuple[Array, Array], dx: Array | None) -> tuple[Variables, GeneralRows]:
         a, c = work
         if self.T is not None and dx is not None:
             Tdx = matvec(self.T, dx)
-            c += matvec(self.rows, Tdx) if self.shared_T else Tdx
-        ddual = rmatvec(self.rows, c)
+            c += matvec(self.Y, Tdx) if self.shared_T else Tdx
+        ddual = rmatvec(self.Y, c)
         force = rmatvec(self.jacobian, ddual)
-        return a - self.columns * force if self.columns.ndim == 2 else matvec(self.columns, a - force), ddual
+        return a - self.X * force if self.X.ndim == 2 else matvec(self.X, a - force), ddual
 
 
 @record
@@ -207,11 +210,11 @@ class _PrimalNormal:
         # The usual T'D T less a correction cancels as D grows. The energy of the response to dx is the same matrix,
         # as a sum of semidefinite terms.
         assert self.T is not None
-        rest, kept = self.rest, self.rest.rows.shape[1]
+        rest, kept = self.rest, self.rest.Y.shape[1]
         W, inverse_W = self.W[:, :kept, None], 1 / self.W[:, kept:, None]
-        a = -rest.columns.mT @ matmul(self.folded.mT, inverse_W * self.T[:, kept:])
-        ddual = rest.rows.mT @ (rest.rows @ (rest.jacobian @ a + self.T[:, :kept]))
-        dv = rest.columns @ (a - rest.jacobian.mT @ ddual)
+        a = -rest.X.mT @ matmul(self.folded.mT, inverse_W * self.T[:, kept:])
+        ddual = rest.Y.mT @ (rest.Y @ (rest.jacobian @ a + self.T[:, :kept]))
+        dv = rest.X @ (a - rest.jacobian.mT @ ddual)
         violation = jnp.sqrt(inverse_W) * (matmul(self.folded, dv) + self.T[:, kept:])
         energy = jnp.einsum("kni,knj->ij", dv, self.hessian @ dv)
         return SchurComplement.whole(devices.sum(energy + gram_sum(violation) + gram_sum(jnp.sqrt(W) * ddual)))
@@ -227,7 +230,7 @@ class _PrimalNormal:
         return work[0] + dv, work[1] + ddual
 
     def _solve(self, a: Variables, c: GeneralRows) -> tuple[Variables, GeneralRows]:
-        kept = self.rest.rows.shape[1]
+        kept = self.rest.Y.shape[1]
         W = self.W[:, kept:]
         work, _ = self.rest.forward(a + rmatvec(self.folded, c[:, kept:] / W), c[:, :kept])
         dv, ddual = self.rest.backward(work, None)

@@ -14,6 +14,9 @@ from .._jax.workarounds import not_constant, sum_after_product
 from .._scaling.units import pool
 
 _FEW_TERMS = 8
+"""A product of so few terms is faster as one fused pass."""
+_TINY, _WIDE_FOR_MATVEC, _WIDE_FOR_RMATVEC = 400, 48, 24
+"""The entries of one matrix up to which, and the columns of a batch from which, a sum runs as fast as a product."""
 
 
 def per_scenario(function: Callable[..., Array], *arrays: Array) -> Array:
@@ -25,7 +28,7 @@ def per_scenario(function: Callable[..., Array], *arrays: Array) -> Array:
 
 
 def matvec(matrix: Float[Array, "#K m n"], v: Float[Array, "#K n"]) -> Float[Array, "#K m"]:
-    if _is_better_summed(matrix, v, wide=48):
+    if _is_better_summed(matrix, v, wide=_WIDE_FOR_MATVEC):
         return (matrix * v[:, None]).sum(axis=2)
     # Each case is the product that XLA can do without transposing a large array.
     if len(v) == 1:
@@ -34,7 +37,7 @@ def matvec(matrix: Float[Array, "#K m n"], v: Float[Array, "#K n"]) -> Float[Arr
 
 
 def rmatvec(matrix: Float[Array, "#K m n"], w: Float[Array, "#K m"]) -> Float[Array, "#K n"]:
-    if _is_better_summed(matrix, w, wide=24):
+    if _is_better_summed(matrix, w, wide=_WIDE_FOR_RMATVEC):
         return (matrix * w[:, :, None]).sum(axis=1)
     return per_scenario(jnp.matmul, w, matrix)
 
@@ -46,7 +49,7 @@ def _is_better_summed(matrix: Array, vector: Array, wide: int) -> bool:
     """
     if len(matrix) != len(vector):
         return False
-    return matrix.size <= 400 if len(matrix) == 1 else matrix.shape[2] >= wide
+    return matrix.size <= _TINY if len(matrix) == 1 else matrix.shape[2] >= wide
 
 
 def matmul(left: Float[Array, "#K m n"], right: Float[Array, "#K n p"]) -> Float[Array, "#K m p"]:

@@ -61,15 +61,17 @@ def probability_fault(weights: Any) -> tuple[str, Bool[Array, "K"]]:
     return "probabilities is negative, NaN or infinite", ~((weights >= 0) & (weights < np.inf))
 
 
-def coarsest_eps(data: Any) -> float:
-    return max(float(jnp.finfo(leaf.dtype).eps) for leaf in jax.tree.leaves(data))
+def eps_of(matrix: Any) -> float:
+    return float(jnp.finfo(jax.tree.leaves(matrix)[0].dtype).eps)
 
 
 def _trace(diagonals: Array) -> Array:
     return sum_after_product(diagonals, 1)
 
 
-def convexity_margin(diagonal: Array, unit: ArrayLike, eps: float, trace: Callable[[Array], Array] = _trace) -> Array:
+def convexity_margin(
+    diagonal: Array, unit: ArrayLike, eps: ArrayLike, trace: Callable[[Array], Array] = _trace
+) -> Array:
     """What may be added to a matrix's diagonal to excuse rounding in it, at the precision `eps`.
 
     The margin is a share of each entry, and for entries near zero a far smaller share of the `trace`. That is

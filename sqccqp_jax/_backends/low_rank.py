@@ -1,7 +1,7 @@
 """Stages in large spaces with few inequalities: what the control and the operator back ends share.
 
 Such a stage has a `Kernel`, which solves with H on the subspace of its equalities. Its inequalities, and in the first
-stage the scenarios' schur_complement, are a correction of low rank: for their gradients J it factors only
+stage the scenarios' Schur complement, are a correction of low rank: for their gradients J it factors only
 
     M = diag(W) + J H⁻¹J†.
 """
@@ -28,7 +28,7 @@ SchurVectors = Float[Array, "rank n1"]
 class Kernel(Protocol):
     """Solves H dv + E†dν = a and E dv = c, in two halves. The equalities E, if any, are hard.
 
-    The first `entries` equalities may involve the first stage: they hold with c − shift in place of c.
+    The first few equalities, the *entries*, may link the stage to the first: they hold with c − shift in place of c.
     """
 
     def reduce(self, a: Float[Array, "#K r n"], c: Float[Array, "K r equalities"] | None) -> Any:
@@ -128,7 +128,7 @@ class LowRankFactor:
         equalities = W.shape[1] - inequalities
         W = W[:, equalities:]
         if schur_complement is not None:
-            # V†V is what rows V of W 1 would add to H.
+            # Rows V with W = 1 add V†V to H.
             gradients = stack_rows([gradients, schur_complement[None]])
             W = jnp.pad(W, ((0, 0), (0, len(schur_complement))), constant_values=1)
         columns = kernel.reduce(gradients, None)

@@ -41,21 +41,26 @@ def differentiable(
     solved: Bool[Array, ""],
 ) -> tuple[Point, Scalar]:
     """Gives a point and its objective their derivatives in the data, which are zero unless `solved`."""
-    # A failure may be full of NaN. Gates on both sides keep it out of forward and of reverse mode.
-    system, target = gate((_on_active_set(system, point, active_set), target), solved)
-    point = _root(system, target, point)
-    objective = _optimal_value(system, point, objective) if target is None else _objective(system, point)
-    return gate((point, objective), solved)
-
-
-def _on_active_set(system: System, point: Point, active_set: ActiveSet) -> System:
+    active, inactive = active_set.active, active_set.inactive
     # A fixed variable is held by one row, which follows whichever of its two bounds is active.
     uppers = system.join_rows((stage.b, -stage.bounds()[1], stage.bounds()[1]) for stage in system.stages)
-    return dataclasses.replace(
-        system.without(active_set.active | active_set.inactive),
-        equality=system.equality | active_set.active,
-        b=jnp.where(system.equality & (point.dual < 0), uppers, system.b),
+    b = jnp.where(system.equality & (point.dual < 0), uppers, system.b)
+    system = dataclasses.replace(system.without(active | inactive), equality=system.equality | active, b=b)
+
+    # A failure may be full of NaN. Gates on both sides keep it out of forward and of reverse mode.
+    system, target = gate((system, target), solved)
+    if target is None:
+        point = _root(system, target, point)
+        return gate((point, _optimal_value(system, point, objective)), solved)
+
+    # Rows are active or inactive only if the target is zero. As it grows, they gain a slack or a multiplier.
+    slack, dual = (
+        jnp.where(rows, target / jnp.where(rows, other, 1), 0)
+        for rows, other in ((active, point.dual), (inactive, point.slack))
     )
+    q = system.q + system.adjoint(system.Q(jnp.where(solved, point.v, 0)), dual)
+    point = _root(dataclasses.replace(system, q=q, b=system.b - slack), target, point)
+    return gate((dataclasses.replace(point, dual=point.dual + dual), _objective(system, point)), solved)
 
 
 def gate(tree: T, is_open: Bool[Array, ""]) -> T:
@@ -91,7 +96,9 @@ def _root_jvp(primals: Any, tangents: Any) -> tuple[Point, Point]:
         _, change = jax.jvp(conditions, (system,), (dsystem,))
         without_inactive = dataclasses.replace(point, dual=jnp.where(system.present, point.dual, 0))
         dtarget = 0 if target is None else dtarget
-        solution = solve_exactly(system, without_inactive, Pair(-change.v, -change.rows - dtarget * system.over_dual(point)))
+        solution = solve_exactly(
+            system, without_inactive, Pair(-change.v, -change.rows - dtarget * system.over_dual(point))
+        )
     return point, system.direction(point, solution, dtarget)
 
 

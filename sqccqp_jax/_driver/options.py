@@ -40,6 +40,7 @@ class Options:
             raise ValueError(f"tol must be positive, got {tol}")
         if isinstance(smoothing, int | float) and not smoothing >= 0:
             raise ValueError(f"smoothing must not be negative, got {smoothing}")
+        smoothing = None if isinstance(smoothing, int | float) and smoothing == 0 else smoothing
         report = verbose if callable(verbose) else _print if verbose else None
         return cls(method, tol, smoothing, None if max_iter is None else int(max_iter), mesh, report)
 

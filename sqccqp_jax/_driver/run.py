@@ -12,7 +12,8 @@ from .._jax.workarounds import cond
 from .._kkt.layout import FlatLayout, RowVector
 from .._kkt.stage import AbstractStage, StageRows, Variables
 from .._kkt.system import Point, System, Units, stated_rhs
-from .._methods.method import SOLUTIONS, WITH_POINT, Method, Outcome, Request, is_among
+from .._methods.method import SOLUTIONS, WITH_CERTIFICATE, WITH_POINT, Method, Outcome, is_among
+from .._methods.request import Request
 from .._problem import INFINITE
 from .._solution import Certificate, Solution, StageDuals, Status
 from .derivatives import differentiable
@@ -98,16 +99,16 @@ def _solve_layout(
         start=start,
         max_iter=options.method._iteration_limit(system) if options.max_iter is None else options.max_iter,
         report=options.report,
+        zero_target=None if options.smoothing is None else jnp.equal(options.smoothing, 0),
     )
     outcome = run_method(*jax.lax.stop_gradient((options.method, system, request)))
 
     status, last, has_point = outcome.status, outcome.point, is_among(outcome.status, WITH_POINT)
-    infeasible, unbounded = status == Status.INFEASIBLE, status == Status.UNBOUNDED
     shown = Point(jnp.where(has_point, last.v, jnp.nan), last.slack, jnp.where(has_point, last.dual, jnp.nan))
     solved = is_among(status, SOLUTIONS)
-    point, objective = differentiable(system, target, shown, outcome.active_set, outcome.value, solved)
-    certificate_v = jnp.where(unbounded, last.v / outcome.value, jnp.where(infeasible, last.v, 0))
-    certificate_dual = jnp.where(infeasible, last.dual / outcome.value, 0)
+    point, objective = differentiable(system, target, shown, outcome.active_set, outcome.objective, solved)
+    certificate_v = jnp.where(is_among(status, WITH_CERTIFICATE), outcome.certificate.v, 0)
+    certificate_dual = jnp.where(status == Status.INFEASIBLE, outcome.certificate.rows, 0)
     summary = {
         "objective": jnp.where(has_point, objective, implied_value(status)),
         "status": status.astype(jnp.int32),
@@ -164,11 +165,10 @@ def run_method(method: Method, system: System, request: Request) -> Outcome:
     hopeless = system.max(unmeetable()) > 0
     outcome = method._run(dataclasses.replace(system, valid=valid & ~hopeless), request)
     # In a branch the flags are found afresh, and not held in memory through the solve.
-    dual = cond(hopeless, unmeetable, lambda: outcome.point.dual)
+    dual = cond(hopeless, unmeetable, lambda: outcome.certificate.rows)
     return dataclasses.replace(
         outcome,
-        point=dataclasses.replace(outcome.point, dual=dual),
-        value=jnp.where(hopeless, 1, outcome.value),
+        certificate=outcome.certificate._replace(rows=dual),
         status=jnp.where(valid, jnp.where(hopeless, Status.INFEASIBLE, outcome.status), Status.INVALID_DATA),
     )
 

@@ -56,12 +56,13 @@ def lapack_batch_limit(size: int) -> int:
 
 
 def materialised(tree: T) -> T:
-    """Arrays that XLA must hold as they are, and so cannot fuse into their users or see through (0.10).
-
-    That saves compiling what makes them once for each user, and makes a transposed batch of small matrices a copy,
-    by which products are several times faster.
-    """
+    """Arrays that are computed once. jaxlib 0.10 would compile what makes them into each of their users."""
     return jax.lax.optimization_barrier(tree)
+
+
+def transposed(matrices: Array) -> Array:
+    """As a copy. In jaxlib 0.10, products of many small matrices are several times slower if they transpose too."""
+    return materialised(matrices.mT)
 
 
 def concatenate(parts: Sequence[Array], as_rows: bool) -> Array:

@@ -43,17 +43,16 @@ def solve_refined(
 
     def measured(residual: Any, change: Any) -> tuple[Any, Accuracy]:
         residual = jax.tree.map(jnp.subtract, residual, equations.multiply(change))
-        primal, dual = over_allowed(residual.v, residual.rows)
-        error = jnp.maximum(primal, dual)
+        errors = over_allowed(residual.v, residual.rows)
+        error = jnp.maximum(*errors)
 
         def explained() -> Accuracy:
             """Without rounding, the residual would be the regularisation times the change."""
             added = kkt.regularisation.diagonal(kkt.scales)
-            of_primal, of_dual = over_allowed(system.spread(added.v) * change.v, added.rows * change.rows)
-            mostly = error < 2 * jnp.maximum(of_primal, of_dual)
-            return Accuracy(
-                error, mostly & (primal > 1) & (primal < 2 * of_primal), mostly & (dual > 1) & (dual < 2 * of_dual)
-            )
+            biases = over_allowed(system.spread(added.v) * change.v, added.rows * change.rows)
+            mostly = jnp.maximum(*biases) > settings.bias_share * error
+            sides = zip(errors, biases, strict=True)
+            return Accuracy(error, *(mostly & (side > 1) & (bias > settings.bias_share * side) for side, bias in sides))
 
         return residual, cond(error > 1, explained, lambda: Accuracy.unbiased(error))
 

@@ -22,11 +22,11 @@ class Magnitudes:
 
     terms: Pair
     """The sum of the magnitudes of the terms in each entry of r_dual and of r_primal."""
-    length: Scalar
+    extent: Scalar
     """The size of v in its units, but at most 1."""
     cost: Scalar
-    """The size of the gap or of the smallest cost, but at most the cost's unit at that length."""
-    curvature_length: Scalar
+    """The size of Σ s·λ or of the smallest cost, but at most the cost's unit at that extent."""
+    curvature_extent: Scalar
     """In units, about how far v moves before curvature matters. It is 0 if nothing curves."""
 
 
@@ -40,7 +40,7 @@ class Scales:
 
     @property
     def v(self) -> Vector:
-        return self.system.magnitude(self.point.v) + self._least_length * self.system.units.v
+        return self.system.magnitude(self.point.v) + self._least_extent * self.system.units.v
 
     @property
     def dual(self) -> RowVector:
@@ -51,21 +51,21 @@ class Scales:
     def equations(self) -> Pair:
         """Those of r_dual and r_primal."""
         units, terms = self.system.units, self.magnitudes.terms
-        return Pair(terms.v + self._least_price * units.share.v / units.v, terms.rows + self._least_length * units.rows)
+        return Pair(terms.v + self._least_price * units.share.v / units.v, terms.rows + self._least_extent * units.rows)
 
     def rows_with_floor(self, floor: float) -> RowVector:
-        """The terms of r_primal, plus this many units at the point's length."""
-        return self.magnitudes.terms.rows + floor * self.magnitudes.length * self.system.units.rows
+        """The terms of r_primal, plus this many units at the point's extent."""
+        return self.magnitudes.terms.rows + floor * self.magnitudes.extent * self.system.units.rows
 
     @property
-    def _least_length(self) -> Scalar:
+    def _least_extent(self) -> Scalar:
         # A solution may be near 0 only because forces cancel. Its changes are then far larger than itself.
         settings, magnitudes = self.system.settings, self.magnitudes
-        return settings.scale_floor * magnitudes.length + settings.curvature_share * magnitudes.curvature_length
+        return settings.scale_floor * magnitudes.extent + settings.curvature_share * magnitudes.curvature_extent
 
     @property
     def _least_price(self) -> Scalar:
-        return self.system.settings.scale_floor * self.magnitudes.cost / self.magnitudes.length
+        return self.system.settings.scale_floor * self.magnitudes.cost / self.magnitudes.extent
 
 
 @record
@@ -76,7 +76,7 @@ class Scaler:
     least_rhs: Scalar
     least_price: Scalar
     least_curvature: Scalar
-    curvature_length: Scalar
+    curvature_extent: Scalar
 
     @classmethod
     def of(cls, system: System) -> "Scaler":
@@ -99,9 +99,9 @@ class Scaler:
 
         count = total([jnp.isfinite(part).astype(system.dtype) for part in logs])
         mean = jnp.exp(total([jnp.where(jnp.isfinite(part), part, 0) for part in logs]) / count)
-        curvature_length = jnp.where(count > 0, jnp.minimum(mean, system.max(rhs)), 0)
+        curvature_extent = jnp.where(count > 0, jnp.minimum(mean, system.max(rhs)), 0)
         least_rhs = least(jnp.where(rhs > system.settings.eps**2, rhs, 0))
-        return cls(unsigned, least_rhs, least(price * units.v), least(curvature * units.v), curvature_length)
+        return cls(unsigned, least_rhs, least(price * units.v), least(curvature * units.v), curvature_extent)
 
     def terms(self, system: System, v: Vector, dual: RowVector) -> Pair:
         """Those of r_dual and r_primal, given the magnitudes of v and λ."""
@@ -112,16 +112,17 @@ class Scaler:
     def at(self, system: System, point: Point, measured: ArrayLike | None = None) -> Scales:
         """If `measured` is given and false, terms are taken to be of their units, which saves a pass over the data."""
         units, eps, v = system.units, system.settings.eps, system.magnitude(point.v)
-        length = jnp.clip(jnp.maximum(system.max(v / units.v), self.least_rhs), eps, 1)
-        gap = system.sum_rows(system.complementarity(point, None))
-        price = jnp.maximum(gap / length, jnp.minimum(self.least_price, length * self.least_curvature))
+        extent = jnp.clip(jnp.maximum(system.max(v / units.v), self.least_rhs), eps, 1)
+        price = jnp.maximum(
+            system.total_complementarity(point) / extent, jnp.minimum(self.least_price, extent * self.least_curvature)
+        )
         price = jnp.clip(price, eps * units.cost, units.cost)
 
         def summed() -> Pair:
             return self.terms(system, v, jnp.abs(point.dual))
 
         def guessed() -> Pair:
-            return Pair(price * units.share.v / units.v, length * units.rows)
+            return Pair(price * units.share.v / units.v, extent * units.rows)
 
         terms = summed() if measured is None else cond(measured, summed, guessed)
-        return Scales(system, point, Magnitudes(terms, length, price * length, self.curvature_length))
+        return Scales(system, point, Magnitudes(terms, extent, price * extent, self.curvature_extent))

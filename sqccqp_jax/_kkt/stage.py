@@ -42,7 +42,10 @@ class Operator(Protocol):
     def adjoint(self, w: Float[Array, "#K m"]) -> Float[Array, "#K columns"]: ...
 
     def __abs__(self) -> "Operator":
-        """A map from the magnitudes of a vector to the sum of the magnitudes of the terms in its image."""
+        """A map from the magnitudes of a vector to the sum of the magnitudes of the terms in its image.
+
+        For a semidefinite matrix the diagonal will do, since it bounds the other entries.
+        """
 
 
 class Technology(Protocol):

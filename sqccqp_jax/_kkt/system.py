@@ -137,6 +137,9 @@ class System(FlatLayout):
         product = point.slack * point.dual
         return jnp.where(self.inequality, product if target is None else product - target, 0)
 
+    def total_complementarity(self, point: Point, target: RowVector | None = None) -> Scalar:
+        return self.sum_rows(jnp.abs(self.complementarity(point, target)))
+
     def over_dual(self, point: Point) -> RowVector:
         """1/λ, and 0 in rows without a slack."""
         return jnp.where(self.inequality, 1 / jnp.where(self.inequality, point.dual, 1), 0)

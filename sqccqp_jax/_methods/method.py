@@ -1,4 +1,4 @@
-"""What every method takes and returns."""
+"""What every method returns."""
 
 import abc
 import functools
@@ -9,11 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Int
 
-from .._jax.records import record, static
-from .._kkt.layout import RowVector, Scalar
+from .._jax.records import record
+from .._kkt.layout import Pair, Scalar
 from .._kkt.system import Point, System
 from .._solution import HISTORY_COLUMNS, History, Status
 from .active_set import ActiveSet
+from .request import Request
 from .termination import Errors
 
 RUNNING = -1
@@ -34,20 +35,6 @@ def first_that_holds(verdicts: dict[Status, Bool[Array, ""]], otherwise: ArrayLi
     for verdict, holds in reversed(verdicts.items()):
         status = jnp.where(holds, int(verdict), status)
     return status
-
-
-@record
-class Request:
-    """What is asked of a method."""
-
-    tol: Scalar
-    target: RowVector | None
-    """The product s·λ to end at in each row, if it is not zero."""
-    start: Point | None
-    """A guess at the solution. Its slacks mean nothing, and it may hold NaN."""
-    max_iter: int = static()
-    report: Callable[[str], object] | None = static(default=None)
-    """Takes each line of the iteration table."""
 
 
 @record
@@ -84,11 +71,12 @@ def _print_row(
 @record
 class Outcome:
     point: Point
-    """The best iterate, or for `INFEASIBLE` and `UNBOUNDED` the certificate."""
-    value: Scalar
-    """The point's objective, or the certificate's value."""
+    """The best iterate."""
+    objective: Scalar
     errors: Errors
     active_set: ActiveSet
+    certificate: Pair
+    """v and λ of a Farkas certificate of value 1, or as v a ray of slope −1. The status says if it is either."""
     status: Int[Array, ""]
     log: Log
 
@@ -97,7 +85,15 @@ class Outcome:
         """That of a solve which has not begun."""
         point, nan = Point(*map(jnp.zeros_like, (system.q, system.b, system.b))), jnp.full((), jnp.nan, system.dtype)
         log = Log(History(jnp.full((request.max_iter + 1, len(HISTORY_COLUMNS)), nan)), jnp.asarray(-1))
-        return cls(point, nan, Errors(nan, nan, nan, nan), ActiveSet.unknown(system), jnp.asarray(RUNNING), log)
+        return cls(
+            point,
+            nan,
+            Errors(nan, nan, nan, nan),
+            ActiveSet.unknown(system),
+            Pair(point.v, point.dual),
+            jnp.asarray(RUNNING),
+            log,
+        )
 
     def is_near(self, tol: Scalar) -> Bool[Array, ""]:
         """Whether the point is good enough for `INACCURATE`."""

@@ -15,7 +15,8 @@ from .._kkt.layout import Scalar
 from .._kkt.scales import Scales
 from .._solution import Status
 from .active_set import ActiveSet
-from .method import RUNNING, Log, Outcome, Request, first_that_holds
+from .method import RUNNING, Log, Outcome, first_that_holds
+from .request import Request
 from .termination import Errors
 
 
@@ -32,7 +33,7 @@ class Progress:
 
     @classmethod
     def after(cls, earlier: Outcome) -> "Progress":
-        return cls(earlier, jnp.full_like(earlier.value, jnp.inf), jnp.asarray(False), jnp.asarray(0))
+        return cls(earlier, jnp.full_like(earlier.objective, jnp.inf), jnp.asarray(False), jnp.asarray(0))
 
     def judged(
         self,
@@ -69,12 +70,14 @@ class Progress:
         idle = jnp.where(improved | advancing | (met & ~self.converged), 0, self.idle + 1)
 
         active_set, polished = ActiveSet.unknown(system), met
-        if request.target is None and system.settings.polish:
-            unknown = active_set
-            active_set = cond(met & self.converged, lambda: ActiveSet.between(best.point, scales, tol), lambda: unknown)
-            polished = (met & phase_one) | (active_set.settled & unbiased)
+        if request.smoothed is not True and system.settings.polish:
+            unknown, wanted = active_set, ~phase_one & ~jnp.asarray(request.smoothed)
+            active_set = cond(
+                wanted & met & self.converged, lambda: ActiveSet.between(best.point, scales, tol), lambda: unknown
+            )
+            polished = (met & ~wanted) | (active_set.settled & unbiased)
         better = ~phase_one & (met | (~self.converged & ~(error > _merit(best.errors, tol))))
-        latest = Outcome(scales.point, objective, errors, active_set, best.status, log)
+        latest = Outcome(scales.point, objective, errors, active_set, best.certificate, best.status, log)
         best = select(better, latest, dataclasses.replace(best, log=log))
 
         converged = self.converged | met

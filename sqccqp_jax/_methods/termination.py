@@ -7,6 +7,7 @@ from .._jax.workarounds import cond
 from .._kkt.layout import Pair, RowVector, Scalar
 from .._kkt.scales import Scales
 from .._kkt.system import Residuals
+from .request import Request
 
 
 @record
@@ -52,16 +53,16 @@ def slack_scale(scales: Scales) -> RowVector:
     return jnp.minimum(scales.rows_with_floor(1), 1)
 
 
-def measure(scales: Scales, residuals: Residuals, divisors: Pair, target: RowVector | None, tol: Scalar) -> Errors:
+def measure(scales: Scales, residuals: Residuals, divisors: Pair, request: Request) -> Errors:
     """The errors at the point of the `scales`, given its `residual_scales`."""
-    system, point = scales.system, scales.point
+    system, point, tol, smoothed = scales.system, scales.point, request.tol, request.smoothed
     # Users get v and λ, so the test takes the slacks that v really has, unless smoothing makes them part of the answer.
     violation = jnp.where(system.inequality, residuals.constraints, jnp.abs(residuals.constraints))
-    violation = violation if target is None else jnp.abs(residuals.primal)
+    violation = jnp.where(smoothed, jnp.abs(residuals.primal), violation)
     primal = system.max(jnp.where(system.present, violation / divisors.rows, 0))
     dual = system.max(jnp.where(residuals.dual == 0, 0, system.magnitude(residuals.dual) / divisors.v))
-    errors = Errors(primal, dual, _relative_gap(scales, residuals, target, tol), jnp.zeros_like(primal))
-    if target is not None:
+    errors = Errors(primal, dual, _relative_gap(scales, residuals, request.target, tol), jnp.zeros_like(primal))
+    if smoothed is True:
         return errors
 
     def complementarity() -> Scalar:
@@ -73,8 +74,8 @@ def measure(scales: Scales, residuals: Residuals, divisors: Pair, target: RowVec
         force = system.magnitude(system.adjoint(residuals.Qv, jnp.where(clear, point.dual, 0)))
         return jnp.minimum(system.max(force / divisors.v), 1) ** 2
 
-    near = errors.reported <= jnp.sqrt(tol)
-    return Errors(primal, dual, errors.gap, cond(near, complementarity, lambda: jnp.ones_like(primal)))
+    near, unknown = errors.reported <= jnp.sqrt(tol), jnp.ones_like(primal)
+    return Errors(primal, dual, errors.gap, jnp.where(smoothed, 0, cond(near, complementarity, lambda: unknown)))
 
 
 def _relative_gap(scales: Scales, residuals: Residuals, target: RowVector | None, tol: Scalar) -> Scalar:

@@ -18,7 +18,7 @@ from .log_fit import Data, Kind, fit_logs
 
 
 def pool(values: Float[Array, "#K *shape"]) -> Float[Array, "*shape"]:
-    """The mean magnitude over scenarios, but for its sign, so that shared data needs no kernel."""
+    """The mean magnitude over scenarios. Shared data keeps its sign, and so needs no kernel."""
     return values[0] if len(values) == 1 else jnp.abs(values).mean(axis=0)
 
 

@@ -27,7 +27,7 @@ from .._backends.cholesky import inverse_factor
 from .._backends.dense_matrix import as_diagonal, diagonal, rmatvec, with_raised_pivots
 from .._backends.low_rank import LowRankFactor, LowRankTechnology, SchurVectors
 from .._jax.records import record
-from .._jax.workarounds import materialised
+from .._jax.workarounds import transposed
 from .._kkt.stage import AbstractStage, GeneralRows, StageEquations, Variables
 from ._operators import Grid, IntegralForms, PathRows, Weights
 
@@ -64,7 +64,7 @@ class _Reduced:
 
 @record
 class _Sweeps:
-    """A `Kernel`, whose entries are the rows of the initial state."""
+    """An `EnteredKernel`, whose entries are the rows of the initial state."""
 
     cost_to_go: Float[Array, "nodes K n n"]
     """P."""
@@ -91,11 +91,11 @@ class _Sweeps:
             i, on_state, on_control, W = inputs
             transition, response = (_at(matrices, i) for matrices in dynamics)
             response, effort = _with_slip(response, step * R.at(i) + as_diagonal(on_control), later, W)
-            weighted = materialised(response.mT) @ later
+            weighted = transposed(response) @ later
             root = inverse_factor(with_raised_pivots(effort + weighted @ response, equations.pivot_shift))
-            feedback = root @ (materialised(root.mT) @ (weighted @ transition))
+            feedback = root @ (transposed(root) @ (weighted @ transition))
             closed = transition - response @ feedback
-            onward = materialised(feedback.mT) @ (effort @ feedback) + materialised(closed.mT) @ (later @ closed)
+            onward = transposed(feedback) @ (effort @ feedback) + transposed(closed) @ (later @ closed)
             here = jnp.where(i == 0, step / 2, step) * Q.at(i) + as_diagonal(on_state) + (onward + onward.mT) / 2
             return here, (here, closed, feedback, root, response)
 

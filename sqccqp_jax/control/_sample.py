@@ -16,7 +16,7 @@ from jaxtyping import Array, Float
 
 from .._backends.cholesky import is_definite
 from .._backends.dense_matrix import as_diagonal
-from .._backends.faults import coarsest_eps, convexity_margin, probability_fault
+from .._backends.faults import convexity_margin, eps_of, probability_fault
 from .._driver.validation import (
     as_array,
     as_weight,
@@ -242,5 +242,5 @@ def _unusable(name: str, value: Array) -> Array:
 def _is_semidefinite(weight: Float[Array, "#K #times n n"]) -> Array:
     matrices = jax.lax.collapse(weight + weight.mT, 0, 2) / 2
     diagonal = jnp.diagonal(matrices, axis1=1, axis2=2)
-    margin = as_diagonal(convexity_margin(diagonal, 1, coarsest_eps(weight)))
+    margin = as_diagonal(convexity_margin(diagonal, 1, eps_of(weight)))
     return is_definite(matrices + margin).reshape(len(weight), -1).all(axis=1)

@@ -2,11 +2,11 @@ import jax
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from sqccqp_jax._newton.schur import Newton
 
 import sqccqp_jax as sq
 from bench.families import dispatch, random_qcqp
 from sqccqp_jax._backends.sparse.plan import plan_for
-from sqccqp_jax._newton.schur import Newton
 from tests.checks import assert_optimal, changed, solve
 
 

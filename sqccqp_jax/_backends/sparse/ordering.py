@@ -65,6 +65,7 @@ def order(graph: Graph) -> Ordering:
             if limit is None and _is_dense(degree, len(remaining), size - inner, graph.batched):
                 queue.clear()
                 break
+            # A round takes pivots of nearly the least degree too, since fewer rounds save more than the fill costs.
             limit = 1.3 * degree + 2 if limit is None else limit
             pivots.append((node, np.array(sorted(touches[node]), np.int64)))
             touched |= touches[node]

@@ -29,8 +29,8 @@ class SparseStage(AbstractStage):
     A: SparseMatrix
     Q: SparseForms | None
     T: SparseMatrix | None
-    matrix_eps: float = static()
-    """The precision in which P and Q were given."""
+    matrix_eps: tuple[float, float] = static()
+    """The precisions in which P and Q were given."""
 
     scenarios_last = True
 
@@ -89,7 +89,7 @@ class SparseStage(AbstractStage):
         return self._cost_is_convex(unit), self._rows_are_convex(unit)
 
     def _cost_is_convex(self, unit: Variables) -> Bool[Array, "#K"]:
-        diagonal = self.P.added + convexity_margin(self.P.diagonal, unit, self.matrix_eps)
+        diagonal = self.P.added + convexity_margin(self.P.diagonal, unit, self.matrix_eps[0])
         return (diagonal > 0).all(axis=1) if self.P.matrix is None else _is_definite(self.P.matrix.parts[0], diagonal)
 
     def _rows_are_convex(self, unit: Variables) -> Bool[Array, "#K"]:
@@ -102,7 +102,7 @@ class SparseStage(AbstractStage):
 
         return _is_definite(
             blocks,
-            convexity_margin(diagonal_of(blocks.pattern, blocks.values), unit[:, column], self.matrix_eps, trace),
+            convexity_margin(diagonal_of(blocks.pattern, blocks.values), unit[:, column], self.matrix_eps[1], trace),
         )
 
 

@@ -11,7 +11,8 @@ from ..._jax.records import record
 from ..._kkt.scales import Scaler
 from ..._kkt.system import System
 from ..._solution import Status
-from ..method import Method, Outcome, Request
+from ..method import Method, Outcome
+from ..request import Request
 from .path import Parameters, follow
 from .start import find_start, first_mu
 

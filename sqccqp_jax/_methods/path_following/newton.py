@@ -55,7 +55,7 @@ class Descender:
         at_least: Array,
         wanted: Bool[Array, ""],
     ) -> Descent:
-        """Takes `at_least` so many steps, and goes on until δ ≤ β or rounding stops δ from falling."""
+        """Takes at least `at_least` steps, and goes on until δ ≤ β or rounding stops δ from falling."""
         system, settings = self.system, self.system.settings
 
         def iterate(state: Descent) -> Descent:

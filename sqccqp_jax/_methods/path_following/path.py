@@ -9,8 +9,9 @@ from ..._kkt.layout import RowVector, Scalar
 from ..._kkt.scales import Magnitudes, Scaler, Scales
 from ..._kkt.system import Point, System
 from ..._solution import Status
-from ..method import Outcome, Request
+from ..method import Outcome
 from ..progress import Progress
+from ..request import Request
 from ..termination import measure, residual_scales
 from .newton import Descender
 
@@ -60,7 +61,7 @@ def follow(system: System, scaler: Scaler, request: Request, parameters: Paramet
         inside = system.max(system.boundary_rates(descent.point, descent.step.change)) <= 1
         estimate = select(inside & jnp.isfinite(delta), estimate, descent.point)
         residuals, scales = system.residuals(estimate), Scales(system, estimate, descent.magnitudes)
-        errors = measure(scales, residuals, residual_scales(scales, residuals, tol), request.target, tol)
+        errors = measure(scales, residuals, residual_scales(scales, residuals, tol), request)
         objective = residuals.cost + system.constant
         log = log.add(
             system, request, objective, errors, mu=mu, step=descent.length, proximity=delta, newton_steps=descent.steps

@@ -10,9 +10,10 @@ from ..._kkt.layout import RowVector, Scalar
 from ..._kkt.scales import Scaler, Scales
 from ..._kkt.system import Point, System
 from ..._solution import Status
-from ..method import RUNNING, WITH_CERTIFICATE, Outcome, Request, is_among
+from ..method import RUNNING, WITH_CERTIFICATE, Outcome, is_among
 from ..primal_dual import PrimalDual
 from ..primal_dual.start import cold_start, warm_start
+from ..request import Request
 from ..termination import measure, residual_scales
 from .centring import centre_scenarios
 from .equations import in_first_stage, lacks_interior, placed_at
@@ -49,7 +50,9 @@ def _central_point(
     proven = is_among(found.status, WITH_CERTIFICATE)
     usable = system.valid & ~proven & ~hollow & (found.errors.primal <= jnp.sqrt(tol))
     status = jnp.where(proven, found.status, jnp.where(usable, RUNNING, Status.NUMERICAL_ERROR))
-    return dataclasses.replace(blank, point=found.point, value=found.value, status=status)
+    return dataclasses.replace(
+        blank, point=found.point, objective=found.objective, certificate=found.certificate, status=status
+    )
 
 
 def _centred_at(
@@ -64,7 +67,9 @@ def _centred_at(
     )
     point, residuals = centring.point, system.residuals(centring.point)
     scales = Scales(system, point, magnitudes)
-    violation = measure(scales, residuals, residual_scales(scales, residuals, tol), target, tol).primal
+    violation = measure(
+        scales, residuals, residual_scales(scales, residuals, tol), Request(tol, target, None, 0)
+    ).primal
     return point, system.valid & ~outside & (centring.error <= system.settings.start_centring) & (
         violation <= system.settings.start_centring
     )

@@ -31,7 +31,7 @@ class Evidence:
         return cls(jnp.where(clear, error, jnp.inf), value)
 
 
-def farkas_weights(system: System, point: Point, growth: Scalar) -> RowVector:
+def farkas_multipliers(system: System, point: Point, growth: Scalar) -> RowVector:
     """The multipliers that have diverged. They have grown `growth`-fold beside the others, so the cut is halfway."""
     size = jnp.abs(point.dual) * system.units.rows
     cut = jnp.maximum(growth**-0.5, system.settings.negligible_entry)
@@ -47,32 +47,45 @@ def ray(system: System, point: Point, dv: Vector, growth: Scalar) -> Vector:
     return jnp.where(system.spread(large & keeps_pace), dv, 0)
 
 
-def infeasibility(system: System, unsigned: FlatLayout, v: Vector, weights: RowVector) -> Evidence:
-    """Of weights λ as a Farkas certificate.
+def infeasibility(system: System, unsigned: FlatLayout, v: Vector, dual: RowVector) -> Evidence:
+    """Of multipliers λ as a Farkas certificate.
 
     By convexity, any feasible z has 0 ≥ value + ⟨J†λ, z⟩, with J the Jacobian at v. So J†λ must vanish.
     """
-    units, Qv, size = system.units, system.Q(v), jnp.abs(weights)
+    units, Qv, size = system.units, system.Q(v), jnp.abs(dual)
     # A slope that curvature cancels within a unit is harmless, if the value is clear of that curvature too.
-    extent = system.magnitude(v) + system.magnitude(units.v)
-    unsigned_Qv = unsigned.Q(extent)
-    slope, slope_terms = system.magnitude(system.adjoint(Qv, weights)), unsigned.adjoint(unsigned_Qv, size)
-    value = -system.sum_rows(weights * (system.b + system.row_curvature(Qv, v) / 2))
-    terms = system.sum_rows(size * (jnp.abs(system.b) + unsigned.row_curvature(unsigned_Qv, extent)))
+    near = system.magnitude(v) + system.magnitude(units.v)
+    unsigned_Qv = unsigned.Q(near)
+    slope, slope_terms = system.magnitude(system.adjoint(Qv, dual)), unsigned.adjoint(unsigned_Qv, size)
+    value = -system.sum_rows(dual * (system.b + system.row_curvature(Qv, v) / 2))
+    terms = system.sum_rows(size * (jnp.abs(system.b) + unsigned.row_curvature(unsigned_Qv, near)))
     terms += system.sum(slope_terms * jnp.minimum(system.magnitude(v), units.v))
     return Evidence.if_clear(system, system.max(_share(slope, slope_terms)), value, terms)
 
 
 def unboundedness(system: System, unsigned: FlatLayout, ray: Vector) -> Evidence:
     """Of a direction as a ray: one along which the cost falls, no row rises and nothing curves."""
-    settings, size = system.settings, system.magnitude(ray)
-    rise = _relative_rise(system, unsigned, ray)
+    settings, size, rise = system.settings, system.magnitude(ray), _relative_rise(system, unsigned, ray)
     rise = system.max(jnp.where(system.equality, jnp.abs(rise), jnp.where(system.inequality, rise, 0)))
-    of_rows = _share(system.row_curvature(system.Q(ray), ray), unsigned.row_curvature(unsigned.Q(size), size))
-    of_cost = _share(system.inner(ray, system.cost_curvature(ray)), system.sum(size * unsigned.cost_curvature(size)))
+
+    Qd, Pd, unsigned_Qd, unsigned_Pd = (
+        system.Q(ray),
+        system.cost_curvature(ray),
+        unsigned.Q(size),
+        unsigned.cost_curvature(size),
+    )
+    of_rows = _share(system.row_curvature(Qd, ray), unsigned.row_curvature(unsigned_Qd, size))
+    of_cost = _share(system.inner(ray, Pd), system.sum(size * unsigned_Pd))
     curvature = jnp.maximum(system.max(jnp.where(system.present, of_rows, 0)), of_cost)
+    rows = system.quadratic_duals(system.present.astype(system.dtype))
+    by_entry = _share(
+        system.magnitude(Pd + system.dual_curvature(Qd, rows)), unsigned_Pd + unsigned.dual_curvature(unsigned_Qd, rows)
+    )
+    flat = system.max(jnp.where(size > 0, by_entry, 0)) <= settings.ray_gradient_change
+
     error = jnp.maximum(rise, settings.ray_curvature_weight * (curvature - settings.strict_certificate))
-    return Evidence.if_clear(system, error, -system.inner(system.q, ray), system.sum(system.magnitude(system.q) * size))
+    descent, terms = -system.inner(system.q, ray), system.sum(system.magnitude(system.q) * size)
+    return Evidence.if_clear(system, jnp.where(flat, error, jnp.inf), descent, terms)
 
 
 def loosened_by(system: System, unsigned: FlatLayout, ray: Vector) -> RowMask:

@@ -4,15 +4,19 @@ The model (Andersen and Ye, "On a homogeneous algorithm for the monotone complem
 point as z/τ, and adds a κ ≥ 0 with τκ = 0. Its iterates tend to a solution or, as τ → 0, to a certificate. Here τ is
 reset to 1 after each step, so an iterate is a point of the user's problem, and κ.
 
-Let e = s·λ − target and G = Σe + κ. A direction that removes a share ρ of the residuals, and changes the products s·λ
-by d and τκ by d_κ, solves
+Let e = s·λ − target and G = Σ|e| + κ. A direction that removes a share ρ of the residuals and their second-order terms
+h, and changes the products s·λ by d and τκ by d_κ, solves
 
-    KKT (dv, dλ) = −(ρ + Δτ) (r_dual, r_primal) + (0, (2 Δτ e − d) / λ)         (1)
+    KKT (dv, dλ) = −(ρ + Δτ) (r_dual, r_primal) − h + (0, (2 Δτ e − d) / λ)     (1)
     λ ds + s dλ = d − 2 Δτ e,        dκ = d_κ − 2 Δτ κ                          (2)
     G Δτ = ⟨r_dual, dv⟩ − ⟨r_primal, dλ⟩ + Σd + d_κ + ρ G                       (3)
 
-Here (dv, ds, dλ) is the change in z/τ, which is why Δτ multiplies the residuals and e. (1) is linear in Δτ, so one more
-solve gives the part of (dv, dλ) that goes with it, and (3) then gives Δτ.
+Here (dv, ds, dλ) is the change in z/τ, which is why Δτ multiplies the residuals and e. (3) is the model's equation for
+the gap, to first order, so it has no h. (1) is linear in Δτ, so one more solve gives the part of (dv, dλ) that goes
+with it, and (3) then gives Δτ.
+
+With a target, e can be negative, which is outside the model. Such a product is simply raised: max(e, 0) multiplies Δτ.
+The last three terms of (3) cancel to first order only if e ≥ 0, so they are then left out.
 """
 
 from typing import NamedTuple
@@ -36,13 +40,13 @@ class Iterate:
 class Aim:
     """What a direction is to do."""
 
-    reduction: Scalar
+    rho: Scalar
     """ρ."""
     products: RowVector
     """d."""
     kappa: Scalar
     """d_κ."""
-    second_order: tuple[ArrayLike, ArrayLike] = (0, 0)
+    h: tuple[ArrayLike, ArrayLike] = (0, 0)
     """The terms of r_dual and r_primal that are of second order in the direction, as far as they are known."""
 
 
@@ -53,7 +57,7 @@ class Direction:
     """Δτ."""
     to_boundary: Scalar
     """The step at which a slack, a multiplier, τ or κ comes to zero, but at most 2."""
-    to_scale_boundary: Scalar
+    to_tau_kappa_boundary: Scalar
     """The same for τ and κ alone."""
 
 
@@ -66,7 +70,7 @@ class Bordered(NamedTuple):
 
 
 class HomogeneousEquations:
-    """The equations at one iterate. Unless `embedded`, Δτ is 0 in place of (3)."""
+    """The equations at one iterate. Once G is lost in rounding they are not `embedded`, and Δτ = 0."""
 
     def __init__(
         self, kkt: KKT, kappa: Scalar, residuals: Residuals, target: RowVector | None, rounding: Scalar
@@ -75,9 +79,8 @@ class HomogeneousEquations:
         self.kkt, self.kappa, self.residuals, self.target = kkt, kappa, residuals, target
         self.system, self.point = system, point = kkt.system, kkt.scales.point
         self.e = system.complementarity(point, target)
-        self.G = system.sum_rows(jnp.abs(self.e)) + kappa
+        self.G = system.total_complementarity(point, target) + kappa
         self.embedded = (rounding < self.G) | (not system.settings.drop_embedding)
-        # A product below its target is outside the model, and is simply raised.
         self.embedded_e = self.e if target is None else jnp.maximum(self.e, 0)
 
         self.tau_column = Pair(-residuals.dual, 2 * self.embedded_e * system.over_dual(point) - residuals.primal)
@@ -91,11 +94,11 @@ class HomogeneousEquations:
 
     def rhs(self, aim: Aim) -> Bordered:
         """The terms of (1) and (3) that hold no unknown."""
-        system, (of_dual, of_primal) = self.system, aim.second_order
-        of_tau = system.sum_rows(aim.products) + aim.kappa + aim.reduction * self.G
+        system, (of_dual, of_primal) = self.system, aim.h
+        of_tau = system.sum_rows(aim.products) + aim.kappa + aim.rho * self.G
         return Bordered(
-            -aim.reduction * self.residuals.dual - of_dual,
-            -aim.reduction * self.residuals.primal - of_primal - aim.products * system.over_dual(self.point),
+            -aim.rho * self.residuals.dual - of_dual,
+            -aim.rho * self.residuals.primal - of_primal - aim.products * system.over_dual(self.point),
             of_tau if self.target is None else jnp.zeros_like(of_tau),
         )
 

@@ -15,7 +15,8 @@ from ..._jax.workarounds import unhoisted, while_loop
 from ..._kkt.scales import Scaler
 from ..._kkt.system import RowMask, System
 from ..._solution import Status
-from ..method import Method, Outcome, Request, first_that_holds
+from ..method import Method, Outcome, first_that_holds
+from ..request import Request
 from .iteration import Run
 from .start import cold_start, warm_start
 
@@ -41,6 +42,7 @@ class PrimalDual(Method):
         def run_next(runs: _Runs) -> _Runs:
             warm, phase_one = runs.next == _Kind.WARM, runs.next == _Kind.PHASE_ONE
             posed = unhoisted(system, runs).without(phase_one & runs.receding)
+            posed = posed.with_cost_times((~phase_one).astype(system.dtype))
             start = cold_start(posed, request.target)
             if request.start is not None:
                 start = select(warm, warm_start(posed, scaler, request.target, request.start, start), start)
@@ -75,8 +77,4 @@ class _Runs:
         status = first_that_holds(
             {Status.MAX_ITERATIONS: pointless_ray & exhausted, Status.NUMERICAL_ERROR: pointless_ray}, status
         )
-        # A ray's value is the negative of its linear cost.
-        value = jnp.where(pointless_ray, -latest.value, latest.value)
-        return _Runs(
-            jnp.where(done, _Kind.NONE, following), dataclasses.replace(latest, status=status, value=value), receding
-        )
+        return _Runs(jnp.where(done, _Kind.NONE, following), dataclasses.replace(latest, status=status), receding)

@@ -1,6 +1,6 @@
 """One predictor-corrector step (Mehrotra, "On the implementation of a primal-dual interior point method", 1992).
 
-The symbols are those of `homogeneous.py`. An *aggressive* step takes the short cuts that nearly always pay.
+The symbols are those of `homogeneous.py`.
 """
 
 import jax
@@ -39,36 +39,38 @@ class Step:
     dv: Vector
     length: Scalar
     """α, which is 0 if the step failed."""
-    reduction: Scalar
+    decrease: Scalar
     """αρ, the share by which the residuals fell."""
     accuracy: Accuracy
     forecast: Forecast
 
     @classmethod
-    def standing(cls, system: System, iterate: Iterate, length: float, reduction: float) -> "Step":
+    def standing(cls, system: System, iterate: Iterate, length: float, decrease: float) -> "Step":
         """One that stays where it is."""
         one, point = jnp.ones((), system.dtype), iterate.point
         forecast = Forecast(system.quadratic_duals(point.dual), one)
-        return cls(
-            iterate, jnp.zeros_like(point.v), length * one, reduction * one, Accuracy.unbiased(0 * one), forecast
-        )
+        return cls(iterate, jnp.zeros_like(point.v), length * one, decrease * one, Accuracy.unbiased(0 * one), forecast)
+
+
+@record
+class Tactics:
+    regularisation: Regularisation
+    allowed: Pair
+    """The error that refinement may leave in the corrector's equations."""
+    refining: Bool[Array, ""]
+    aggressive: Bool[Array, ""]
+    """Whether to take the short cuts that nearly always pay."""
+    near_the_end: Bool[Array, ""]
 
 
 def predictor_corrector(
-    last: Step,
-    scales: Scales,
-    residuals: Residuals,
-    target: RowVector | None,
-    regularisation: Regularisation,
-    allowed: Pair,
-    refining: Bool[Array, ""],
-    aggressive: Bool[Array, ""],
+    last: Step, scales: Scales, residuals: Residuals, target: RowVector | None, tactics: Tactics
 ) -> Step:
-    """The step from where the last one ended. If `refining`, the corrector's equations err by at most `allowed`."""
-    system, here, forecast = scales.system, last.iterate, last.forecast
+    """The step from where the last one ended."""
+    system, here, forecast, aggressive = scales.system, last.iterate, last.forecast, tactics.aggressive
 
     # Factor the equations, and find μ.
-    kkt = KKT.factor(scales, residuals.Qv, regularisation, forecast.quad_duals)
+    kkt = KKT.factor(scales, residuals.Qv, tactics.regularisation, forecast.quad_duals)
     equations = HomogeneousEquations(kkt, here.kappa, residuals, target, gap_rounding(scales))
     weights = path_weights(system, jnp.where(aggressive, here.point.dual, 0))
     mu = equations.G / (system.sum_rows(weights) + 1)
@@ -80,32 +82,35 @@ def predictor_corrector(
 
     # The combined step aims at the central path at σμ, and corrects for the affine step's second-order terms.
     products, tau_kappa = _second_order_products(here, predictor, target)
+    products *= jnp.where(tactics.near_the_end, _kink_factor(system, here.point, predictor), 1)
     combined = Aim(
-        reduction=1 - sigma,
+        rho=1 - sigma,
         products=jnp.where(system.inequality, sigma * mu * weights - equations.e - products, 0),
         kappa=sigma * mu - here.kappa - tau_kappa,
-        second_order=_second_order_residuals(system, here.point, predictor.change.point, forecast),
+        h=_second_order_residuals(system, here.point, predictor.change.point, forecast),
     )
-    solution, accuracy = solve_refined(kkt, equations.rhs(combined), allowed, refining, bordered=equations)
+    solution, accuracy = solve_refined(
+        kkt, equations.rhs(combined), tactics.allowed, tactics.refining, bordered=equations
+    )
     direction = equations.direction(combined, solution)
 
     # Move, reset τ to 1, and bring back the rows that the step overshot.
     fraction = _step_fraction(system, sigma, aggressive)
     alpha = _step_length(system, direction, fraction, forecast, aggressive)
-    growth, reduction = 1 / (1 + alpha * direction.tau), alpha * (1 - sigma)
-    moved = jax.tree.map(lambda value, change: value + alpha * growth * change, here, direction.change)
-    least_products = jnp.where(aggressive, system.settings.recentring * (1 - reduction) * mu, 0) * weights
+    inverse_tau, decrease = 1 / (1 + alpha * direction.tau), alpha * (1 - sigma)
+    moved = jax.tree.map(lambda value, change: value + alpha * inverse_tau * change, here, direction.change)
+    least_products = jnp.where(aggressive, system.settings.recentring * (1 - decrease) * mu, 0) * weights
     point = _inside(system, here.point, moved.point, (1 - fraction) / 2, least_products)
 
-    forecast = _forecast(system, here.point, point, growth, aggressive)
-    step = Step(Iterate(point, moved.kappa), point.v - here.point.v, alpha, reduction, accuracy, forecast)
-    sound = equations.sound & _is_sound(system, step, regularisation)
-    return select(sound, step, Step.standing(system, here, length=0, reduction=0))
+    forecast = _forecast(system, here.point, point, inverse_tau, aggressive)
+    step = Step(Iterate(point, moved.kappa), point.v - here.point.v, alpha, decrease, accuracy, forecast)
+    sound = equations.sound & _is_sound(system, step, tactics.regularisation)
+    return select(sound, step, Step.standing(system, here, length=0, decrease=0))
 
 
 def _centring(system: System, predictor: Direction) -> Scalar:
     """σ."""
-    shortfall = jnp.maximum(1 - predictor.to_boundary, system.settings.least_affine_gap)
+    shortfall = jnp.maximum(1 - predictor.to_boundary, system.settings.least_shortfall)
     return shortfall**2 * jnp.minimum(shortfall, system.settings.max_centring_factor)
 
 
@@ -114,6 +119,17 @@ def _second_order_products(here: Iterate, predictor: Direction, target: RowVecto
     point, change, tau = here.point, predictor.change.point, predictor.tau
     products = (tau * point.slack + change.slack) * (tau * point.dual + change.dual)
     return products if target is None else products - tau**2 * target, tau * (tau * here.kappa + predictor.change.kappa)
+
+
+def _kink_factor(system: System, point: Point, predictor: Direction) -> RowVector:
+    """What takes the correction all the way, for a pair whose members both fall.
+
+    Near a kink, the affine step only halves both, and Mehrotra's term gains another eighth. With this factor on it, the
+    one that falls faster comes nearly to zero.
+    """
+    change, tau = predictor.change.point, predictor.tau
+    fall = jnp.maximum(-change.slack / point.slack, -change.dual * system.over_dual(point)) - tau
+    return jnp.maximum(system.settings.kink_correction / jnp.maximum(fall, 0.5) ** 2, 1)
 
 
 def _second_order_residuals(system: System, point: Point, change: Point, forecast: Forecast) -> tuple[Array, Array]:
@@ -144,7 +160,7 @@ def _step_length(
     # Among many rows a few always block the step. Passing them gains as much as further correctors would (Gondzio,
     # "Multiple centrality corrections in a primal-dual method for linear programming", 1996), without their solves.
     beyond = jnp.minimum(settings.overshoot * inside, inside + settings.overshoot_share * (1 - inside))
-    beyond = jnp.minimum(beyond, settings.step_fraction * direction.to_scale_boundary)
+    beyond = jnp.minimum(beyond, settings.step_fraction * direction.to_tau_kappa_boundary)
     alpha = jnp.where(aggressive, jnp.maximum(inside, beyond), inside)
     if all(stage.Q is None for stage in system.stages):
         return alpha
@@ -172,9 +188,9 @@ def _inside(system: System, old: Point, new: Point, least_share: Scalar, least_p
     )
 
 
-def _forecast(system: System, old: Point, new: Point, growth: Scalar, aggressive: Bool[Array, ""]) -> Forecast:
+def _forecast(system: System, old: Point, new: Point, inverse_tau: Scalar, aggressive: Bool[Array, ""]) -> Forecast:
     most = jnp.where(aggressive, system.settings.dual_growth, 1)
-    divergence = jnp.where(growth > system.settings.divergence, growth, 1)
+    divergence = jnp.where(inverse_tau > system.settings.divergence, inverse_tau, 1)
     quad_duals = jax.tree.map(
         lambda before, after: after * jnp.fmax(jnp.minimum(after / before, most), divergence),
         system.quadratic_duals(old.dual),

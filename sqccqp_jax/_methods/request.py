@@ -1,0 +1,27 @@
+"""What is asked of a method."""
+
+from collections.abc import Callable
+
+from jaxtyping import Array, Bool
+
+from .._jax.records import record, static
+from .._kkt.layout import RowVector, Scalar
+from .._kkt.system import Point
+
+
+@record
+class Request:
+    tol: Scalar
+    target: RowVector | None
+    """The product s·λ to end at in each row. None is zero."""
+    start: Point | None
+    """A guess at the solution. Its slacks mean nothing, and it may hold NaN."""
+    max_iter: int = static()
+    report: Callable[[str], object] | None = static(default=None)
+    """Takes each line of the iteration table."""
+    zero_target: Bool[Array, ""] | None = None
+    """Whether the target is zero after all, if it may be."""
+
+    @property
+    def smoothed(self) -> Bool[Array, ""] | bool:
+        return self.target is not None if self.zero_target is None else ~self.zero_target
