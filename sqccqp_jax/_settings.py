@@ -90,6 +90,7 @@ class Settings:
     solve_accuracy: float = 0.01  # A solve need only be this exact beside the residual that it is to remove,
     solve_tolerance: float = 0.1  # or beside `tol`,
     solve_roundings: float = 4  # or to this many roundings, which is well inside what termination excuses.
+    noisy_solve: float = 4  # If rounding leaves this many times that, the next solve gets more regularisation.
     refine_below: float = 1e-6  # Until errors are this small, or 100·tol, solves go unrefined and scales are units,
     refine_below_step: float = 0.1  # unless a step is this short.
     useful_step: float = 0.01  # A step that removes this share of the residuals is progress,

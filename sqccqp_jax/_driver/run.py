@@ -162,7 +162,7 @@ def run_method(method: Method, system: System, request: Request) -> Outcome:
     def unmeetable() -> RowVector:
         return (stated_rhs(system) <= -INFINITE).astype(system.dtype)
 
-    hopeless = system.max(unmeetable()) > 0
+    hopeless = system.any(unmeetable() > 0)
     outcome = method._run(dataclasses.replace(system, valid=valid & ~hopeless), request)
     # In a branch the flags are found afresh, and not held in memory through the solve.
     dual = cond(hopeless, unmeetable, lambda: outcome.certificate.rows)

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from .._jax import workarounds
 from .._jax.devices import Devices
@@ -129,6 +129,9 @@ class FlatLayout:
     def max(self, flat: Array) -> Scalar:
         """The largest entry of a vector of either kind, or 0. A NaN counts as infinite."""
         return self.devices.max(workarounds.largest(flat))
+
+    def any(self, flags: Bool[Array, "_"]) -> Bool[Array, ""]:
+        return self.devices.sum(flags.any().astype(int)) > 0
 
     def inner(self, u: Vector, v: Vector) -> Scalar:
         return self.sum(u * self.to_covector(v))

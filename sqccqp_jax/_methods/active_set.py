@@ -22,20 +22,25 @@ class ActiveSet:
     inactive: RowMask
     settled: Bool[Array, ""]
     """Whether every inequality is one or the other, or is at a kink."""
+    resolved: Bool[Array, ""]
+    """The same, but for those whose slack is lost in the rounding of their row."""
 
     @classmethod
     def unknown(cls, system: System) -> "ActiveSet":
-        return cls(jnp.zeros_like(system.inequality), jnp.zeros_like(system.inequality), jnp.asarray(False))
+        return cls(jnp.zeros_like(system.inequality), jnp.zeros_like(system.inequality), jnp.asarray(False), jnp.asarray(False))
 
-    @classmethod
-    def between(cls, earlier: Point, scales: Scales, tol: Scalar) -> "ActiveSet":
-        """From an earlier point and that of the `scales`."""
+    def updated(self, earlier: Point, scales: Scales, tol: Scalar) -> "ActiveSet":
+        """From the earlier point to that of the `scales`. A row keeps its side unless this step shows the other."""
         system, point, settings = scales.system, scales.point, scales.system.settings
         of_slack, of_dual = point.slack / earlier.slack, point.dual / earlier.dual
         falling, staying = jnp.minimum(of_slack, of_dual), jnp.maximum(of_slack, of_dual)
         # The share by which the one that stays would still change, if the other went on to zero along the same line.
         error = jnp.where(falling < jnp.minimum(staying**2, 1), jnp.abs(1 - staying) * falling / (1 - falling), 1)
         separated = system.inequality & (error <= settings.separation)
+        active = jnp.where(separated, of_slack < of_dual, self.active)
+        inactive = jnp.where(separated, of_slack > of_dual, self.inactive)
+
         kink = (error >= settings.degenerate) & (point.slack <= settings.kink_width * tol * slack_scale(scales))
-        unsettled = system.max((system.inequality & ~separated & ~kink).astype(system.dtype)) > 0
-        return cls(separated & (of_slack < of_dual), separated & (of_slack > of_dual), ~unsettled)
+        doubtful = system.inequality & ~(active | inactive | kink)
+        visible = point.slack > settings.rounding * scales.rows_with_floor(1)
+        return ActiveSet(active, inactive, ~system.any(doubtful), ~system.any(doubtful & visible))

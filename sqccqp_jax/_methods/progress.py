@@ -69,13 +69,12 @@ class Progress:
         improved = ~self.converged & (error < system.settings.progress_ratio * self.least_error)
         idle = jnp.where(improved | advancing | (met & ~self.converged), 0, self.idle + 1)
 
-        active_set, polished = ActiveSet.unknown(system), met
-        if request.smoothed is not True and system.settings.polish:
-            unknown, wanted = active_set, ~phase_one & ~jnp.asarray(request.smoothed)
-            active_set = cond(
-                wanted & met & self.converged, lambda: ActiveSet.between(best.point, scales, tol), lambda: unknown
-            )
-            polished = (met & ~wanted) | (active_set.settled & unbiased)
+        active_set = unknown = ActiveSet.unknown(system)
+        polishes = ~phase_one & ~jnp.asarray(request.smoothed) & system.settings.polish
+        if request.smoothed is not True:
+            comparable = polishes & met & self.converged
+            active_set = cond(comparable, lambda: best.active_set.updated(best.point, scales, tol), lambda: unknown)
+        polished = met & (~polishes | (active_set.settled & unbiased))
         better = ~phase_one & (met | (~self.converged & ~(error > _merit(best.errors, tol))))
         latest = Outcome(scales.point, objective, errors, active_set, best.certificate, best.status, log)
         best = select(better, latest, dataclasses.replace(best, log=log))
@@ -83,8 +82,8 @@ class Progress:
         converged = self.converged | met
         stalled, exhausted = idle >= system.settings.patience, log.iterations >= request.max_iter
         verdicts = {
-            Status.SOLVED: converged & (polished | stalled | exhausted),
-            Status.INACCURATE: stalled & best.is_near(tol),
+            Status.SOLVED: polished | ((stalled | exhausted) & converged & best.active_set.resolved),
+            Status.INACCURATE: (stalled & best.is_near(tol)) | (exhausted & converged),
             Status.NUMERICAL_ERROR: stalled,
             Status.MAX_ITERATIONS: exhausted,
         }

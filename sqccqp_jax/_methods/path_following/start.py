@@ -60,7 +60,7 @@ def _centred_at(
 ) -> tuple[Point, Bool[Array, ""]]:
     """The scenarios' centres at x0, and whether x0 is strictly feasible."""
     point = placed_at(system, cold_start(system, target), x0)
-    outside = system.max(jnp.where(system.inequality & in_first_stage(system) & ~(point.slack > 0), 1, 0 * target)) > 0
+    outside = system.any(system.inequality & in_first_stage(system) & ~(point.slack > 0))
     magnitudes = scaler.at(system, point).magnitudes
     centring = centre_scenarios(
         system, magnitudes, point, target, jnp.full_like(tol, system.settings.start_centring), system.valid & ~outside

@@ -95,10 +95,11 @@ class Run:
         # Prepare for the next iteration.
         residual_share, kappa = state.residual_share * (1 - step.decrease), step.iterate.kappa
         late = jnp.minimum(residual_share, progress.least_error) <= self._refine_below
+        noisy = ~step.accuracy.biased & (step.accuracy.error > settings.noisy_solve) & ~progress.converged
         troubled = (step.length < settings.refine_below_step) | (kappa > state.least_kappa)
         return _State(
             step=step,
-            regularisation=state.regularisation.adapted(step.accuracy, failed=step.length == 0),
+            regularisation=state.regularisation.adapted(step.accuracy, failed=(step.length == 0) | noisy),
             refining=late | troubled | ~self.aggressive,
             residual_share=residual_share,
             least_kappa=jnp.minimum(state.least_kappa, kappa),
