@@ -1,5 +1,7 @@
 """Checks of solutions and certificates on the extensive form, in NumPy alone."""
 
+import dataclasses
+
 import numpy as np
 
 from .extensive import multipliers, variables
@@ -37,3 +39,36 @@ def ray_error(form, ray):
     bends = form.bends(ray)[np.isfinite(form.c)]
     flaws = np.r_[np.abs(form.E @ ray), (jacobian @ ray)[finite], np.abs(form.P @ ray), np.abs(bends.data)]
     return max(flaws.max() / np.abs(ray).max(), abs(form.q @ ray + 1))
+
+
+def promised_error(problem, form, solution, eps=np.finfo(float).eps):
+    """The least `tol` at which a solution keeps the promises of `SOLVED` that are stated in the user's own units.
+
+    Each row and each entry of the Lagrangian's gradient is judged by itself, after its rounding is taken off.
+    """
+    v, (equality_duals, duals) = variables(solution), multipliers(solution.duals)
+    values, jacobian, limits = form.inequalities(v)
+    finite, rounding, size = np.isfinite(limits), 32 * eps, np.abs(v)
+    unsigned = dataclasses.replace(form, G=abs(form.G), C=abs(form.C), Q=[(at, np.abs(Q)) for at, Q in form.Q])
+    unsigned_jacobian = abs(unsigned.inequalities(size)[1])
+    limits = np.where(finite, limits, 0)
+    slack = np.where(finite, limits - values, 0)
+    row_terms, equality_terms = unsigned_jacobian @ size + np.abs(limits), abs(form.E) @ size + np.abs(form.e)
+    primal = np.r_[
+        (-slack - rounding * row_terms) / (1 + np.abs(limits)),
+        (np.abs(form.E @ v - form.e) - rounding * equality_terms) / (1 + np.abs(form.e)),
+    ]
+
+    gradient = form.P @ v + form.q
+    terms = abs(form.P) @ size + np.abs(form.q) + abs(form.E).T @ np.abs(equality_duals) + unsigned_jacobian.T @ duals
+    scale = _shares(problem, solution) + np.abs(gradient)
+    dual = (np.abs(gradient + form.E.T @ equality_duals + jacobian.T @ duals) - rounding * terms) / scale
+    gap = (duals @ np.abs(slack) - rounding * size @ terms) / (1 + abs(form.objective(v)))
+    return max(primal.max(), dual.max(), gap, np.r_[-duals, np.abs(duals[~finite]), 0].max())
+
+
+def _shares(problem, solution):
+    """The share of the probability that each variable's scenario has."""
+    count, size = np.shape(solution.y)
+    given = np.ones(count) if problem.probabilities is None else np.asarray(problem.probabilities, float)
+    return np.r_[np.ones(np.size(solution.x)), np.repeat(given / given.sum(), size)]

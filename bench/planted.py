@@ -4,8 +4,11 @@ Each stage has one spare variable and one spare row for the changes to use, so o
 """
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 import sqccqp_jax as sq
@@ -64,6 +67,25 @@ def planted_case(seed, changes=(), strength=1.0):
         CHANGES[name](rng, first, second, strength)
     v, unit = (np.r_[a.ravel(), b.ravel()] for a, b in ((first.v, second.v), (first.unit, second.unit)))
     return Case(sq.Problem(_public(first, 0), _public(second, slice(None)), weights), v, unit, jacobian)
+
+
+def errors_of(case, dtype, solve=sq.solve):
+    """The solution, its largest error, and the relative error of the gradient of a random linear function of it."""
+    direction = np.random.default_rng(0).standard_normal(len(case.v))
+    problem, weights = jax.tree.map(lambda leaf: np.asarray(leaf, dtype), (case.problem, direction / case.unit))
+    gradient, (solution, v) = _gradient(problem.first.cost.q, problem, weights, solve)
+    expected = direction @ case.jacobian
+    error = np.linalg.norm(np.asarray(gradient) / case.unit[:N1] - expected) / max(np.linalg.norm(expected), 0.1)
+    return solution, np.abs((np.asarray(v) - case.v) / case.unit).max(), np.nan_to_num(error, nan=np.inf)
+
+
+@functools.partial(jax.jit, static_argnums=3)
+@functools.partial(jax.grad, has_aux=True)
+def _gradient(q, problem, weights, solve):
+    first = dataclasses.replace(problem.first, cost=dataclasses.replace(problem.first.cost, q=q))
+    solution = solve(dataclasses.replace(problem, first=first))
+    v = jnp.append(solution.x, solution.y)
+    return v @ weights, (solution, v)
 
 
 def _stage(rng, count, n, x, curved):

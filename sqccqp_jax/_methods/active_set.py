@@ -23,11 +23,13 @@ class ActiveSet:
     settled: Bool[Array, ""]
     """Whether every inequality is one or the other, or is at a kink."""
     resolved: Bool[Array, ""]
-    """The same, but for those whose slack is lost in the rounding of their row."""
+    """The same, but for those whose slack is as small as a kink's beside the terms of their row."""
 
     @classmethod
     def unknown(cls, system: System) -> "ActiveSet":
-        return cls(jnp.zeros_like(system.inequality), jnp.zeros_like(system.inequality), jnp.asarray(False), jnp.asarray(False))
+        return cls(
+            jnp.zeros_like(system.inequality), jnp.zeros_like(system.inequality), jnp.asarray(False), jnp.asarray(False)
+        )
 
     def updated(self, earlier: Point, scales: Scales, tol: Scalar) -> "ActiveSet":
         """From the earlier point to that of the `scales`. A row keeps its side unless this step shows the other."""
@@ -42,5 +44,5 @@ class ActiveSet:
 
         kink = (error >= settings.degenerate) & (point.slack <= settings.kink_width * tol * slack_scale(scales))
         doubtful = system.inequality & ~(active | inactive | kink)
-        visible = point.slack > settings.rounding * scales.rows_with_floor(1)
+        visible = point.slack > settings.kink_width * tol * scales.rows_with_floor(1)
         return ActiveSet(active, inactive, ~system.any(doubtful), ~system.any(doubtful & visible))

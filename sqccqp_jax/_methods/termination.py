@@ -83,15 +83,16 @@ def _relative_gap(scales: Scales, residuals: Residuals, target: RowVector | None
     system, point, settings = scales.system, scales.point, scales.system.settings
     products = point.dual * residuals.constraints
     scale = jnp.minimum(jnp.abs(residuals.cost), jnp.abs(residuals.cost + system.constant))
-    scale += jnp.minimum(1, scales.magnitudes.cost)
+    floor = jnp.minimum(1, scales.magnitudes.cost)
     if target is not None:
         target = jnp.where(system.inequality, target, 0)
-        products, scale = products + target, scale + system.sum_rows(target)
+        products, floor = products + target, floor + system.sum_rows(target)
     gap = system.sum_rows(jnp.abs(products)) + jnp.abs(system.inner(point.v, residuals.dual))
 
     # The rounding of the objective is excused in full, and that of the Lagrangian's other terms up to a limit.
     objective_rounding = settings.eps * system.sum(system.magnitude(point.v) * system.magnitude(system.q))
-    gap /= scale + objective_rounding / tol + jnp.minimum(gap_rounding(scales) / tol, settings.gap_excuse * scale)
+    other_rounding = jnp.minimum(gap_rounding(scales), settings.gap_excuse * tol * (jnp.abs(residuals.cost) + floor))
+    gap /= scale + floor + (objective_rounding + other_rounding) / tol
     if target is not None:
         # A smoothed point is defined row by row, however little a row adds to the objective.
         off_path = system.max(jnp.where(target > 0, jnp.abs(system.complementarity(point, target)) / target, 0))

@@ -6,9 +6,10 @@ entries that take no part to be exactly zero. Units guess which those are, and a
 """
 
 import jax.numpy as jnp
+from jaxtyping import Array, Bool
 
 from ..._jax.records import record
-from ..._kkt.layout import FlatLayout, RowVector, Scalar, Vector
+from ..._kkt.layout import FlatLayout, Pair, RowVector, Scalar, Vector
 from ..._kkt.system import Point, RowMask, System
 
 
@@ -19,23 +20,41 @@ class Evidence:
     error: Scalar
     value: Scalar
     """The margin of infeasibility, or the fall in cost along the ray."""
+    clear: Bool[Array, ""]
+    """Whether the value is more than the error could account for."""
 
     @classmethod
     def none(cls, system: System) -> "Evidence":
-        return cls(jnp.full((), jnp.inf, system.dtype), jnp.ones((), system.dtype))
+        return cls(jnp.full((), jnp.inf, system.dtype), jnp.ones((), system.dtype), jnp.asarray(False))
 
     @classmethod
-    def if_clear(cls, system: System, error: Scalar, value: Scalar, terms: Scalar) -> "Evidence":
-        """With an infinite error if the value, a sum of these terms, could itself be an error."""
+    def of(cls, system: System, error: Scalar, value: Scalar, terms: Scalar) -> "Evidence":
+        """`terms` is the size of those that the value sums."""
         clear = value > system.settings.clearance * jnp.maximum(error, system.settings.eps) * terms
-        return cls(jnp.where(clear, error, jnp.inf), value)
+        return cls(jnp.where(value > 0, error, jnp.inf), value, clear)
+
+    def holds(self, tolerance: Scalar) -> Bool[Array, ""]:
+        return self.clear & (self.error <= tolerance)
+
+    def or_better(self, earlier: "Evidence") -> "Evidence":
+        """With the lesser of the two errors."""
+        return Evidence(jnp.minimum(self.error, earlier.error), self.value, self.clear)
 
 
 def farkas_multipliers(system: System, point: Point, growth: Scalar) -> RowVector:
-    """The multipliers that have diverged. They have grown `growth`-fold beside the others, so the cut is halfway."""
-    size = jnp.abs(point.dual) * system.units.rows
-    cut = jnp.maximum(growth**-0.5, system.settings.negligible_entry)
-    return jnp.where(size < cut * system.max(size), 0, point.dual)
+    """The multipliers that have diverged. They have grown `growth`-fold beside the others, so the cut is halfway.
+
+    Scenarios take part to any degree. Each is kept or dropped whole and then cut by itself, so its sums still balance.
+    """
+    size, negligible = jnp.abs(point.dual) * system.units.rows, system.settings.negligible_entry
+    top = system.max(size)
+
+    def cut(largest: Array) -> Array:
+        return jnp.maximum(jnp.sqrt(largest) * jnp.sqrt(top / growth), negligible * largest)
+
+    first, *rest = system.scenario_max(Pair(jnp.zeros_like(point.v), size))
+    cuts = [jnp.full_like(first, cut(top)), *(jnp.where(own < cut(top), jnp.inf, cut(own)) for own in rest)]
+    return jnp.where(size < system.by_scenario(cuts).rows, 0, point.dual)
 
 
 def ray(system: System, point: Point, dv: Vector, growth: Scalar) -> Vector:
@@ -60,7 +79,7 @@ def infeasibility(system: System, unsigned: FlatLayout, v: Vector, dual: RowVect
     value = -system.sum_rows(dual * (system.b + system.row_curvature(Qv, v) / 2))
     terms = system.sum_rows(size * (jnp.abs(system.b) + unsigned.row_curvature(unsigned_Qv, near)))
     terms += system.sum(slope_terms * jnp.minimum(system.magnitude(v), units.v))
-    return Evidence.if_clear(system, system.max(_share(slope, slope_terms)), value, terms)
+    return Evidence.of(system, system.max(_share(slope, slope_terms)), value, terms)
 
 
 def unboundedness(system: System, unsigned: FlatLayout, ray: Vector) -> Evidence:
@@ -85,7 +104,7 @@ def unboundedness(system: System, unsigned: FlatLayout, ray: Vector) -> Evidence
 
     error = jnp.maximum(rise, settings.ray_curvature_weight * (curvature - settings.strict_certificate))
     descent, terms = -system.inner(system.q, ray), system.sum(system.magnitude(system.q) * size)
-    return Evidence.if_clear(system, jnp.where(flat, error, jnp.inf), descent, terms)
+    return Evidence.of(system, jnp.where(flat, error, jnp.inf), descent, terms)
 
 
 def loosened_by(system: System, unsigned: FlatLayout, ray: Vector) -> RowMask:

@@ -78,9 +78,9 @@ class Run:
             unbiased=~step.accuracy.biased,
             phase_one=self.phase_one,
         )
-        tolerance = self._certificate_tolerance(progress.outcome)
+        tolerance = self._certificate_tolerance(state, progress.outcome)
         progress = progress.ended_as(
-            {Status.INFEASIBLE: infeasibility.error <= tolerance, Status.UNBOUNDED: unboundedness.error <= tolerance}
+            {Status.INFEASIBLE: infeasibility.holds(tolerance), Status.UNBOUNDED: unboundedness.holds(tolerance)}
         )
 
         # Step, unless that was the end.
@@ -103,8 +103,8 @@ class Run:
             refining=late | troubled | ~self.aggressive,
             residual_share=residual_share,
             least_kappa=jnp.minimum(state.least_kappa, kappa),
-            infeasibility=Evidence(jnp.minimum(infeasibility.error, state.infeasibility.error), infeasibility.value),
-            unboundedness=Evidence(jnp.minimum(unboundedness.error, state.unboundedness.error), unboundedness.value),
+            infeasibility=infeasibility.or_better(state.infeasibility),
+            unboundedness=unboundedness.or_better(state.unboundedness),
             progress=progress,
         )
 
@@ -171,9 +171,14 @@ class Run:
 
         return cond(state.kappa_growth > 1, examined, lambda: (Evidence.none(system), Evidence.none(system)))
 
-    def _certificate_tolerance(self, best: Outcome) -> Scalar:
-        """Strict until the search for a solution has failed, and after one has nearly succeeded."""
-        settings, strict = self.system.settings, self.aggressive | best.is_near(self.request.tol)
+    def _certificate_tolerance(self, state: _State, best: Outcome) -> Scalar:
+        """Strict until the search for a solution has failed, and after one has nearly succeeded.
+
+        It has failed after a restart, or once κ has outgrown any solution that the strict test could tell from none.
+        """
+        settings = self.system.settings
+        searching = self.aggressive & (state.kappa_growth < settings.strict_certificate**-2)
+        strict = searching | best.is_near(self.request.tol)
         return jnp.where(strict, settings.strict_certificate, settings.loose_certificate)
 
     def _advancing(self, state: _State, errors: Errors, infeasibility: Evidence, unboundedness: Evidence) -> Array:

@@ -1,0 +1,110 @@
+"""The accuracy of gradients at default settings, on random problems with exact Jacobians, beside Moreau and qpax.
+
+The gradient is that of a random linear function of x in the first stage's linear cost. The peers take the QPs.
+"""
+
+import argparse
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse as sp
+
+import sqccqp_jax as sq
+
+from .extensive import as_cones, extensive_form, variables
+from .families import random_qcqp
+from .timing import print_table
+
+SHAPES = {"QP": (20, 6, 6, 1, 4, 0), "QCQP": (30, 8, 8, 1, 3, 2)}
+
+
+def exact_gradient(form, guess, direction):
+    """By Newton's method on the rows that bind at the guess. None unless that ends at a strict optimum."""
+    values, _, limits = form.inequalities(guess)
+    binding, v, E = limits - values < 1e-8, guess, form.E.toarray()
+    duals = np.zeros(len(E) + binding.sum())
+    for _ in range(5):
+        values, jacobian, limits = form.inequalities(v)
+        J, H, of_rows = np.r_[E, jacobian[binding].toarray()], form.P.toarray(), np.zeros(len(limits))
+        of_rows[binding] = duals[len(E) :]
+        for dual, (start, Q) in zip(of_rows[len(form.g) :], form.Q, strict=False):
+            H[start : start + len(Q), start : start + len(Q)] += dual * Q
+        matrix = np.block([[H, J.T], [J, np.zeros((len(J), len(J)))]])
+        residual = np.r_[form.P @ v + form.q + J.T @ duals, E @ v - form.e, (values - limits)[binding]]
+        change = np.linalg.solve(matrix, -residual)
+        v, duals = v + change[: len(v)], duals + change[len(v) :]
+    strict = min((limits - values)[~binding].min(), duals[len(E) :].min(initial=1)) > 1e-7
+    if not strict or np.abs(residual).max() > 1e-11:
+        return None
+    return -np.linalg.solve(matrix, np.pad(direction, (0, len(matrix) - len(direction))))[: len(direction)]
+
+
+@jax.jit
+def _ours(problem, direction):
+    def value(q):
+        first = dataclasses.replace(problem.first, cost=dataclasses.replace(problem.first.cost, q=q))
+        return sq.solve(dataclasses.replace(problem, first=first)).x @ direction
+
+    return jax.grad(value)(problem.first.cost.q)
+
+
+def ours(problem, form, direction, dtype):
+    return _ours(*jax.tree.map(lambda leaf: np.asarray(leaf, dtype), (problem, direction)))
+
+
+@jax.jit
+def _qpax(P, q, rows, direction):
+    import qpax
+
+    return jax.grad(lambda q: qpax.solve_qp_primal(P, q, *rows)[: len(direction)] @ direction)(q)[: len(direction)]
+
+
+def qpax(problem, form, direction, dtype):
+    _, G, h = form.inequalities(0 * form.q)
+    data = form.P.toarray(), form.q, (form.E.toarray(), form.e, G.toarray(), h), direction
+    return _qpax(*jax.tree.map(lambda leaf: np.asarray(leaf, dtype), data))
+
+
+def moreau(problem, form, direction, dtype):
+    import moreau.jax
+
+    (A, b, zero, nonnegative, _), P = as_cones(form), sp.csr_array(form.P)
+    cones = moreau.Cones(num_zero_cones=zero, num_nonneg_cones=nonnegative)
+    settings = moreau.Settings(device="cpu", solver="ipm")
+    solver = moreau.jax.Solver(A.shape[1], A.shape[0], P.indptr, P.indices, A.indptr, A.indices, cones, settings)
+
+    def value(q):
+        return solver.solve(jnp.asarray(P.data), jnp.asarray(A.data), q, jnp.asarray(b)).x[: len(direction)] @ direction
+
+    return jax.grad(value)(jnp.asarray(form.q))[: len(direction)]
+
+
+def rows(kind, count, seed):
+    cases, tight = [], jax.jit(lambda problem: sq.solve(problem, tol=1e-12))
+    for index in range(count):
+        problem = random_qcqp(*SHAPES[kind], seed=[seed, index])
+        form, direction = extensive_form(problem), np.random.default_rng(index).standard_normal(SHAPES[kind][1])
+        if (truth := exact_gradient(form, variables(tight(problem)), direction)) is not None:
+            cases.append((problem, form, direction, truth))
+    solvers = [(ours, "float64"), (ours, "float32")]
+    for solver, dtype in solvers + [(moreau, "float64"), (qpax, "float64"), (qpax, "float32")] * (kind == "QP"):
+        errors = np.array(
+            [np.linalg.norm(solver(*data, dtype) - truth) / max(np.linalg.norm(truth), 1e-2) for *data, truth in cases]
+        )
+        errors, name = np.nan_to_num(errors, nan=np.inf), "sqccqp_jax" if solver is ours else solver.__name__
+        yield kind, name, dtype, len(cases), f"{np.median(errors):.0e}", f"{errors.max():.0e}", (errors > 0.01).sum()
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--count", type=int, default=100)
+    parser.add_argument("--seed", type=int, default=0)
+    arguments = parser.parse_args()
+    header = ["Problems", "Solver", "Precision", "Count", "Median error", "Worst error", "Off by 1%"]
+    print_table(header, (row for kind in SHAPES for row in rows(kind, arguments.count, arguments.seed)))
+
+
+if __name__ == "__main__":
+    main()
