@@ -20,6 +20,7 @@ nav:
   - files.md
   - analysis.md
   - scale.md
+  - primal_dual.md
   - method.md
   - benchmarks.md
   - api.md

@@ -5,6 +5,7 @@ The gradient is that of a random linear function of x in the first stage's linea
 
 import argparse
 import dataclasses
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -22,9 +23,9 @@ SHAPES = {"QP": (20, 6, 6, 1, 4, 0), "QCQP": (30, 8, 8, 1, 3, 2)}
 
 def exact_gradient(form, guess, direction):
     """By Newton's method on the rows that bind at the guess. None unless that ends at a strict optimum."""
-    values, _, limits = form.inequalities(guess)
+    values, jacobian, limits = form.inequalities(guess)
     binding, v, E = limits - values < 1e-8, guess, form.E.toarray()
-    duals = np.zeros(len(E) + binding.sum())
+    duals = np.linalg.lstsq(np.r_[E, jacobian[binding].toarray()].T, -form.P @ v - form.q)[0]
     for _ in range(5):
         values, jacobian, limits = form.inequalities(v)
         J, H, of_rows = np.r_[E, jacobian[binding].toarray()], form.P.toarray(), np.zeros(len(limits))
@@ -54,17 +55,24 @@ def ours(problem, form, direction, dtype):
     return _ours(*jax.tree.map(lambda leaf: np.asarray(leaf, dtype), (problem, direction)))
 
 
-@jax.jit
-def _qpax(P, q, rows, direction):
+@functools.partial(jax.jit, static_argnames=("solver_tol", "target_kappa"))
+def _qpax(P, q, rows, direction, **options):
     import qpax
 
-    return jax.grad(lambda q: qpax.solve_qp_primal(P, q, *rows)[: len(direction)] @ direction)(q)[: len(direction)]
+    return jax.grad(lambda q: qpax.solve_qp_primal(P, q, *rows, **options)[: len(direction)] @ direction)(q)[
+        : len(direction)
+    ]
 
 
-def qpax(problem, form, direction, dtype):
+def qpax(problem, form, direction, dtype, **options):
     _, G, h = form.inequalities(0 * form.q)
     data = form.P.toarray(), form.q, (form.E.toarray(), form.e, G.toarray(), h), direction
-    return _qpax(*jax.tree.map(lambda leaf: np.asarray(leaf, dtype), data))
+    return _qpax(*jax.tree.map(lambda leaf: np.asarray(leaf, dtype), data), **options)
+
+
+def qpax_tightened(*arguments):
+    """By default qpax smooths its gradients on purpose."""
+    return qpax(*arguments, solver_tol=1e-9, target_kappa=1e-11)
 
 
 def moreau(problem, form, direction, dtype):
@@ -89,11 +97,16 @@ def rows(kind, count, seed):
         if (truth := exact_gradient(form, variables(tight(problem)), direction)) is not None:
             cases.append((problem, form, direction, truth))
     solvers = [(ours, "float64"), (ours, "float32")]
-    for solver, dtype in solvers + [(moreau, "float64"), (qpax, "float64"), (qpax, "float32")] * (kind == "QP"):
+    for solver, dtype in solvers + [(moreau, "float64"), (qpax, "float64"), (qpax_tightened, "float64")] * (
+        kind == "QP"
+    ):
         errors = np.array(
             [np.linalg.norm(solver(*data, dtype) - truth) / max(np.linalg.norm(truth), 1e-2) for *data, truth in cases]
         )
-        errors, name = np.nan_to_num(errors, nan=np.inf), "sqccqp_jax" if solver is ours else solver.__name__
+        errors, name = (
+            np.nan_to_num(errors, nan=np.inf),
+            "sqccqp_jax" if solver is ours else solver.__name__.replace("_", ", "),
+        )
         yield kind, name, dtype, len(cases), f"{np.median(errors):.0e}", f"{errors.max():.0e}", (errors > 0.01).sum()
 
 

@@ -1,6 +1,7 @@
 """Checks of solutions and certificates on the extensive form, in NumPy alone."""
 
 import dataclasses
+import sys
 
 import numpy as np
 
@@ -41,7 +42,7 @@ def ray_error(form, ray):
     return max(flaws.max() / np.abs(ray).max(), abs(form.q @ ray + 1))
 
 
-def promised_error(problem, form, solution, eps=np.finfo(float).eps):
+def promised_error(problem, form, solution, eps=sys.float_info.epsilon):
     """The least `tol` at which a solution keeps the promises of `SOLVED` that are stated in the user's own units.
 
     Each row and each entry of the Lagrangian's gradient is judged by itself, after its rounding is taken off.

@@ -1,7 +1,7 @@
 """Seeded small models from applications, each solvable, infeasible or unbounded by construction.
 
-No rule or constant of the solver was chosen with these in view. Keep it so: tune on `awkward.py` and `planted.py`, and
-write new models here if these have been used to mend a fault.
+No rule or constant of the solver was chosen with these in view. Keep it so: tune on `awkward.py` and `planted.py`. If
+these are ever used to mend a fault, move them to the tests and write new ones.
 
 `spread` is the number of powers of ten over which prices, quantities and probabilities vary.
 """
@@ -10,138 +10,133 @@ import numpy as np
 
 import sqccqp_jax as sq
 
-K = 12
+K = 10
 
 
 def _probabilities(rng, spread):
-    shares = 10 ** -rng.uniform(0, rng.choice([0.5, spread]), K)
+    shares = rng.gamma(2, size=K) * np.where(rng.random(K) < 0.2, 10 ** -rng.uniform(0, 1.5 * spread, K), 1)
     return shares / shares.sum()
 
 
-def production(rng, status, spread):
-    """Buy 3 resources, then make 5 products from them. Lost sales have a large penalty."""
-    volume, penalty = 10 ** rng.uniform(-spread / 3, spread), 10 ** rng.uniform(2, 2 + spread)
-    recipe = rng.integers(0, 4, (3, 5)) + np.eye(3, 5) + np.eye(3, 5, 2)
-    demand, price = volume * rng.gamma(2, size=(K, 5)), rng.uniform(1, 3, 3)
-    most_lost, capacity, making = np.full(5, np.inf), np.full(3, np.inf), rng.uniform(0, 2, (K, 5))
+def transport(rng, status, spread):
+    """Stock 3 depots, then ship to 4 towns. A closed route has a prohibitive price, and the first depot has none."""
+    volume, barred = 10 ** rng.uniform(-1, spread), 10 ** rng.uniform(2, 2 + spread)
+    prices = np.where(rng.random((K, 3, 4)) < [[0], [0.4], [0.4]], barred, rng.integers(1, 6, (K, 3, 4)))
+    demand = volume * rng.integers(0, 5, (K, 4))
+    demand[0, 0], room, surplus = 4 * volume, np.full(3, np.inf), np.zeros(3)
     if status == "INFEASIBLE":
-        most_lost, capacity[0] = np.zeros(5), rng.uniform(0.5, 0.98) * (demand @ recipe[0]).max()
+        room = rng.dirichlet(np.ones(3)) * rng.uniform(0.3, 0.97) * demand.sum(axis=1).max()
     if status == "UNBOUNDED":
-        making[:, 0] = -rng.uniform(1.05, 2) * price @ recipe[:, 0]
+        surplus[rng.integers(3)] = -rng.uniform(2.1, 5)
+    towns, depots = np.tile(np.eye(4), 3), np.repeat(np.eye(3), 4, axis=1)
     rows = sq.Linear(
-        np.block([[recipe, np.zeros((3, 5))], [-np.eye(5), -np.eye(5)]]),
-        np.c_[np.zeros((K, 3)), -demand],
-        -np.eye(8, 3),
+        np.block([[towns, np.zeros((4, 3))], [depots, np.eye(3)]]), np.c_[demand, np.zeros((K, 3))], -np.eye(7, 3, -4)
     )
-    cost, upper = sq.Cost(np.c_[making, np.full((K, 5), penalty)]), np.r_[np.full(5, np.inf), most_lost]
-    second = sq.Stage(cost, ineq=rows, lower=np.zeros(10), upper=upper)
-    return sq.Problem(sq.Stage(sq.Cost(price), lower=np.zeros(3), upper=capacity), second, _probabilities(rng, spread))
+    ship = sq.Stage(sq.Cost(np.c_[prices.reshape(K, 12), np.tile(surplus, (K, 1))]), eq=rows, lower=np.zeros(15))
+    stock = sq.Stage(sq.Cost(rng.uniform(1, 2, 3)), lower=np.zeros(3), upper=room)
+    return sq.Problem(stock, ship, _probabilities(rng, spread))
 
 
-def network(rng, status, spread):
-    """Widen the 9 arcs of a ring with chords, then route whole-numbered supplies. One balance is redundant."""
-    tails, heads = np.r_[0:6, 0, 2, 4], np.r_[1:6, 0, 3, 5, 1]
-    incidence = np.eye(6)[:, tails] - np.eye(6)[:, heads]
-    volume = 10.0 ** rng.integers(0, spread + 1)
-    supply = rng.integers(-3, 4, (K, 6)).astype(float)
-    supply[0, 0], supply[:, 5] = 3, 0
-    supply[:, 5] = -supply.sum(axis=1)
-    toll, congestion, widest = rng.integers(1, 4, 9).astype(float), rng.integers(0, 2, 9) / volume, np.full(9, np.inf)
+def reservoir(rng, status, spread):
+    """Sell power ahead for 4 periods, then release water to cover it. Storage is huge beside a period's flow."""
+    flow = 10 ** rng.uniform(0, spread / 2)
+    level, inflow = flow * 10 ** rng.uniform(0.5, 0.5 + spread / 2), flow * rng.gamma(2, 0.5, (K, 4))
+    efficiency, ahead = 10 ** rng.uniform(-spread / 2, 0), rng.uniform(30, 60, 4)
+    spot, keep = ahead * rng.uniform(1.2, 3, (K, 4)), level - flow * rng.uniform(0, 2)
     if status == "INFEASIBLE":
-        widest[tails == 0] = volume * rng.uniform(0.2, 1.45)
+        keep = level + inflow.sum(axis=1).min() + flow * rng.uniform(0.1, 1)
     if status == "UNBOUNDED":
-        toll[:6], congestion[:6] = -rng.uniform(2.1, 4), 0
+        spot[:, 1] = ahead[1] * rng.uniform(0.5, 0.95)
+    one, none = np.eye(4), np.zeros((4, 4))
+    operate = sq.Stage(
+        sq.Cost(np.c_[np.zeros((K, 8)), spot], P_diag=np.r_[np.zeros(4), np.full(4, efficiency / flow), np.zeros(4)]),
+        eq=sq.Linear(np.c_[one - np.eye(4, k=-1), one, none], inflow + level * one[0]),
+        ineq=sq.Linear(np.c_[none, -efficiency * one, -one], np.zeros(4), one),
+        lower=np.r_[0, 0, 0, keep, np.zeros(8)],
+    )
+    return sq.Problem(sq.Stage(sq.Cost(-ahead), lower=np.zeros(4)), operate, _probabilities(rng, spread))
+
+
+def classifier(rng, status, spread):
+    """A support vector machine on 4 features in different units. Each scenario is a batch of 3 examples."""
+    units, labels = 10 ** rng.uniform(-spread / 3, spread / 3, 4), rng.choice([-1.0, 1.0], (K, 3))
+    features, most = (rng.standard_normal((K, 3, 4)) + rng.uniform(0, 2) * labels[..., None]) * units, np.inf
+    if status == "INFEASIBLE":
+        features[1, 0], labels[1, 0], most = features[0, 0], -labels[0, 0], rng.uniform(0, 0.9)
+    margins = sq.Linear(-np.eye(3), -np.ones(3), -labels[..., None] * np.concatenate([features, np.ones((K, 3, 1))], 2))
+    hinge = sq.Stage(
+        sq.Cost(np.full(3, 10 ** rng.uniform(-1, spread))), ineq=margins, lower=0.0, upper=np.full(3, most)
+    )
+    return sq.Problem(sq.Stage(sq.Cost(np.zeros(5), P_diag=np.r_[units**2, 0])), hinge, _probabilities(rng, spread))
+
+
+def inverters(rng, status, spread):
+    """Schedule a feeder's import, then let 3 inverters meet active and reactive load within their ratings."""
+    base, ratings = 10 ** rng.uniform(-spread / 2, spread), rng.uniform(0.5, 2, 3)
+    load = np.c_[rng.uniform(2, 2.9, K) * ratings.sum() / 2, rng.uniform(-0.5, 0.5, K) * ratings.sum()]
+    export, most = rng.uniform(0, 0.5), np.inf
+    if status == "INFEASIBLE":
+        load[rng.integers(K), 1] = rng.uniform(1.02, 1.5) * ratings.sum()
+    if status == "UNBOUNDED":
+        export = rng.uniform(1.1, 2)
+    circles = np.stack([np.diag(np.r_[row, row, 0]) for row in np.eye(3)])
+    balance = sq.Linear(np.c_[np.repeat(np.eye(2), 3, axis=1), [-1, 0]], base * load, np.array([[1.0], [0]]))
     second = sq.Stage(
-        sq.Cost(toll, P_diag=congestion),
-        eq=sq.Linear(incidence, volume * supply),
-        ineq=sq.Linear(np.eye(9), np.zeros(9), -np.eye(9)),
-        lower=np.zeros(9),
+        sq.Cost(np.c_[rng.uniform(0, 1.5, (K, 3)), np.zeros((K, 3)), np.full(K, -export)]),
+        eq=balance,
+        quad=sq.Quadratic(2 * circles, np.zeros((3, 7)), (base * ratings) ** 2),
+        lower=np.r_[np.zeros(3), np.full(3, -np.inf), 0],
     )
-    build = sq.Stage(sq.Cost(rng.integers(1, 3, 9).astype(float)), lower=np.zeros(9), upper=widest)
-    return sq.Problem(build, second, _probabilities(rng, spread))
-
-
-def hedging(rng, status, spread):
-    """Hold 6 assets and trade them, under a cap on a variance of rank 3. The last two assets have the same risk."""
-    wealth, loadings = 10 ** rng.uniform(0, spread), 0.1 * rng.standard_normal((6, 3))
-    loadings[:, 0], loadings[5] = rng.uniform(0.1, 0.2, 6), loadings[4]
-    loadings[5, 0] = loadings[4, 0]
-    risk, returns = loadings @ loadings.T, rng.uniform(0.01, 0.1, 6) + 0.02 * rng.standard_normal((K, 6))
-    lower, cap = np.zeros(6), rng.uniform(1, 2) * risk.mean()
-    if status == "INFEASIBLE":
-        cap = rng.uniform(0.2, 0.9) * loadings[:, 0].min() ** 2
-    if status == "UNBOUNDED":
-        lower[5], returns[0, 4] = -np.inf, returns[0, 5] + 0.01
-    budget = np.ones((1, 6))
-    variance = sq.Quadratic(2 * risk[None], np.zeros((1, 6)), np.array([cap * wealth**2]))
-    hold = sq.Stage(sq.Cost(np.zeros(6), risk / wealth), eq=sq.Linear(budget, np.array([wealth])), lower=np.zeros(6))
-    trade = sq.Stage(sq.Cost(-returns), eq=sq.Linear(budget, np.zeros(1), -budget), quad=variance, lower=lower)
-    return sq.Problem(hold, trade, rng.dirichlet(np.ones(K)))
-
-
-def siting(rng, status, spread):
-    """Site a depot on a map with a distant origin, then meet each client within its range and a box round the depot."""
-    origin = 10 ** rng.uniform(0, spread * 2 / 3) * rng.uniform(0.5, 1, 2)
-    clients, ranges = origin + rng.uniform(-5, 5, (K, 2)), rng.uniform(1, 3, K)
-    reach = 5.0
-    if status == "INFEASIBLE":
-        clients[0], clients[1], reach = origin - 5, origin + 5, rng.uniform(0.2, 1.5)
-    within = sq.Quadratic(np.eye(2)[None], -clients[:, None], (ranges**2 - (clients**2).sum(axis=1))[:, None] / 2)
-    sides = np.r_[np.eye(2), -np.eye(2)]
-    meet = sq.Stage(sq.Cost(rng.standard_normal((K, 2))), ineq=sq.Linear(sides, np.full(4, reach), -sides), quad=within)
-    town = origin + rng.uniform(-8, 8, 2)
     return sq.Problem(
-        sq.Stage(sq.Cost(-town, P_diag=np.ones(2), constant=town @ town / 2)), meet, _probabilities(rng, spread)
+        sq.Stage(sq.Cost(np.ones(1)), lower=0.0, upper=np.full(1, most)), second, _probabilities(rng, spread)
     )
 
 
-def fitting(rng, status, spread):
-    """Fit a polynomial by `spread` monomials, which is ill-conditioned, with penalised errors on further data."""
-
-    def features(*shape):
-        return (rng.uniform(0, 1, (*shape, 1)) * width) ** powers
-
-    powers = np.arange(spread)
-    width, size = 10 ** rng.uniform(-spread / 12, spread / 12), 10 ** rng.uniform(-spread / 2, spread / 2)
-    truth = size * rng.standard_normal(spread) / width**powers
-    design, further = features(30), features(K, 2)
-    seen, observed = (part @ truth + size * 0.1 * rng.standard_normal(part.shape[:-1]) for part in (design, further))
-    most = np.inf
+def calibration(rng, status, spread):
+    """Estimate 5 offsets near a nominal value. Each scenario's residual lies in a flat ellipsoid of rank 2."""
+    nominal, accuracy = 10 ** rng.uniform(0, spread / 2) * rng.standard_normal(5), 10 ** rng.uniform(-spread / 3, 0)
+    sensors = rng.standard_normal((K, 2, 5))
+    readings = nominal + accuracy * rng.uniform(-0.1, 0.1, (K, 5))
     if status == "INFEASIBLE":
-        further[1], observed[1], most = further[0], observed[0] + size, rng.uniform(0.1, 0.45) * size
-    errors = sq.Linear(-np.r_[np.eye(2), np.eye(2)], np.c_[observed, -observed], np.concatenate([further, -further], 1))
-    second = sq.Stage(sq.Cost(np.full(2, size * rng.uniform(0.1, 10))), ineq=errors, upper=np.full(2, most))
-    fit = sq.Cost(-design.T @ seen, design.T @ design, constant=seen @ seen / 2)
-    return sq.Problem(sq.Stage(fit), second, _probabilities(rng, spread))
-
-
-def steering(rng, status, spread):
-    """Choose one input to an unstable system, then 5 more in each scenario. Limits on the state are soft."""
-    growth, gains = rng.uniform(0.9, 1.6), rng.uniform(0, 1, K) * (rng.random(K) < 0.8)
-    start, penalty = rng.standard_normal() * 10 ** -rng.uniform(0, spread), 10 ** rng.uniform(1, spread)
-    most_excess, noise = np.inf, 0.1 * rng.standard_normal((K, 5)) * (rng.random() < 0.5)
-    if status == "INFEASIBLE":
-        most_excess, noise[0, 4] = 0.0, 2 + growth + rng.uniform(0.05, 1)
-    one, none = np.eye(5), np.zeros((5, 5))
-    flow = np.stack([np.c_[one - growth * np.eye(5, k=-1), -gain * one, none] for gain in gains])
+        sensors[1], along = sensors[0], np.linalg.pinv(sensors[0])[:, 0]
+        readings[1] = readings[0] + accuracy * rng.uniform(4.4, 10) * along
+    slope = rng.standard_normal(5) / accuracy
+    if status == "UNBOUNDED":
+        sensors[..., 0] = 0
+    shapes = (sensors.mT @ sensors)[:, None]
     second = sq.Stage(
-        sq.Cost(np.r_[np.zeros(10), np.full(5, penalty)], P_diag=np.r_[np.ones(5), np.full(5, 0.1), np.zeros(5)]),
-        eq=sq.Linear(flow, noise + growth * start * one[0], -one[:, :1]),
-        ineq=sq.Linear(np.block([[one, none, -one], [-one, none, -one]]), np.ones(10)),
-        lower=np.r_[np.full(5, -np.inf), -np.ones(5), np.zeros(5)],
-        upper=np.r_[np.full(5, np.inf), np.ones(5), np.full(5, most_excess)],
+        sq.Cost(np.zeros(5)),
+        eq=sq.Linear(np.eye(5), -readings, -np.eye(5)),
+        quad=sq.Quadratic(2 * shapes, np.zeros((1, 5)), np.array([4 * accuracy**2])),
     )
-    first = sq.Stage(sq.Cost(np.zeros(1), P_diag=np.full(1, 0.1)), lower=-np.ones(1), upper=np.ones(1))
-    return sq.Problem(first, second, _probabilities(rng, spread))
+    return sq.Problem(sq.Stage(sq.Cost(slope)), second)
+
+
+def allocation(rng, status, spread):
+    """Weigh 6 options by masked scores, then adjust the weights a little in each scenario, under quotas."""
+    masked, sharpness = -(10 ** rng.uniform(2, 3 + spread)), 10 ** rng.uniform(-1, spread / 2)
+    scores = np.where(
+        (rng.random((K + 1, 6)) < 0.3) & (np.arange(6) > 0), masked, sharpness * rng.standard_normal((K + 1, 6))
+    )
+    scores[:, 1:] = np.where(scores[0, 1:] == masked, masked, np.maximum(scores[:, 1:], -10 * sharpness))
+    quota, change = np.zeros((K, 6)), rng.uniform(0.05, 0.2)
+    quota[:, 0] = rng.uniform(0, 0.5, K)
+    if status == "INFEASIBLE":
+        quota[0, 0], quota[1, 1] = 0.9, 0.1 + 2 * change + rng.uniform(0.02, 0.3)
+    whole, sides = sq.Linear(np.ones((1, 6)), np.ones(1)), np.r_[np.eye(6), -np.eye(6)]
+    near = sq.Linear(sides, np.full(12, change), -sides)
+    adjust = sq.Stage(sq.Cost(-scores[1:], P_diag=np.ones(6)), eq=whole, ineq=near, lower=quota)
+    weigh = sq.Stage(sq.Cost(-scores[0], P_diag=np.ones(6)), eq=whole, lower=np.zeros(6))
+    return sq.Problem(weigh, adjust, _probabilities(rng, spread))
 
 
 _BOUNDED = ("SOLVED", "SOLVED", "SOLVED", "INFEASIBLE")
 MODELS = {
-    production: (*_BOUNDED, "UNBOUNDED"),
-    network: (*_BOUNDED, "UNBOUNDED"),
-    hedging: (*_BOUNDED, "UNBOUNDED"),
-    siting: _BOUNDED,
-    fitting: _BOUNDED,
-    steering: _BOUNDED,
+    transport: (*_BOUNDED, "UNBOUNDED"),
+    reservoir: (*_BOUNDED, "UNBOUNDED"),
+    classifier: _BOUNDED,
+    inverters: (*_BOUNDED, "UNBOUNDED"),
+    calibration: (*_BOUNDED, "UNBOUNDED"),
+    allocation: _BOUNDED,
 }
 """Each model, and the statuses that it is asked for in turn."""

@@ -1,9 +1,9 @@
 """Statuses and optima on the models of `models.py`, in both precisions, beside Clarabel.
 
 An answer is *right* if it has the known status and, when solved, the reference objective to 1e-6 (1e-3 in float32). It
-is *wrong* if it claims SOLVED, INFEASIBLE or UNBOUNDED and is not right, or if it claims SOLVED and fails the optimality
-conditions in NumPy. Anything else is *undecided*. The reference is a float64 solution that passes those conditions, or
-else Clarabel's at a tolerance of 1e-10.
+is *wrong* if it claims SOLVED, INFEASIBLE or UNBOUNDED and is not right, or if it claims SOLVED and fails the
+optimality conditions in NumPy. Anything else is *undecided*. The reference is a float64 solution that passes those
+conditions, or else Clarabel's at a tolerance of 1e-10.
 """
 
 import argparse

@@ -14,9 +14,9 @@ class Status(enum.IntEnum):
     """How a solve ended."""
 
     SOLVED = 0
-    """The point meets `tol` on the data as given."""
+    """The point meets `tol` on the data as given, and its derivatives are those of the solution."""
     INACCURATE = 1
-    """Progress stopped at a point that meets the square root of `tol`."""
+    """The point meets the square root of `tol`, but not `tol`, or it is in doubt which constraints are active."""
     MAX_ITERATIONS = 2
     """The iteration limit came first. The point is the best iterate."""
     NUMERICAL_ERROR = 3

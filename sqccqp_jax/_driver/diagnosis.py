@@ -14,7 +14,10 @@ Faults = Iterable[tuple[str, Any]]
 """Possible faults in the data: a description, and a flag that is shared or has an entry for each scenario."""
 
 _ADVICE = {
-    Status.INACCURATE: "progress stopped short of `tol`. Loosen `tol`, or work in float64",
+    Status.INACCURATE: (
+        "the point falls short of `tol`, or leaves in doubt which constraints are active. Loosen `tol`, raise "
+        "`max_iter`, or work in float64"
+    ),
     Status.MAX_ITERATIONS: "the iteration limit came first. Raise `max_iter`, or loosen `tol`",
     Status.NUMERICAL_ERROR: (
         "progress stopped far from a solution. The constraints may have no interior or the optimum may not be "

@@ -29,7 +29,7 @@ def not_constant(matrices: Float[Array, "#K *shape"]) -> Float[Array, "#K *shape
 
     jaxlib 0.10.2 reads past such a number when it fuses a product by it with a sum. Adding ±0 in a pattern hides it.
     That version also miscompiles a vmapped product followed by a sum: https://github.com/jax-ml/jax/issues/39103.
-    `tests/test_workarounds.py` holds the solver's own products to both cases.
+    The solver's own products avoid that, as `many_scenarios` in `tests/as_shipped.py` checks.
     """
     if len(matrices) > 1:
         return matrices

@@ -2,11 +2,11 @@ import jax
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from sqccqp_jax._newton.schur import Newton
 
 import sqccqp_jax as sq
 from bench.families import dispatch, random_qcqp
 from sqccqp_jax._backends.sparse.plan import plan_for
+from sqccqp_jax._kkt.equations import KKT
 from tests.checks import assert_optimal, changed, solve
 
 
@@ -86,13 +86,13 @@ def test_too_few_values():
 
 
 def test_a_failed_factorisation_is_retried_from_the_same_point(monkeypatch):
-    factor = Newton.at
+    factor = KKT.factor
 
-    def fail_unless_boosted(system, point, bends, sizes, boost, growth):
-        poison = jax.numpy.where(boost > 1, 1, np.nan)
-        return factor(system, point, bends, sizes, boost * poison, growth)
+    def fail_unless_raised(scales, Qv, regularisation, quad_duals):
+        poisoned = jax.tree.map(lambda amount: jax.numpy.where(amount > 1, amount, np.nan), regularisation)
+        return factor(scales, Qv, poisoned, quad_duals)
 
-    monkeypatch.setattr(Newton, "at", fail_unless_boosted)
+    monkeypatch.setattr(KKT, "factor", fail_unless_raised)
     problem = sq.Problem(sq.Stage(sq.Cost(np.array([1.0, -1.0, 2.0]), sp.eye_array(3)), lower=0.0))
     solution = sq.solve(problem)
     assert solution.history.step[1] == 0

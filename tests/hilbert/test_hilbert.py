@@ -146,3 +146,18 @@ def test_the_solve_and_its_gradient_lower_for_accelerators(method):
         return hilbert.solve(*stages, method=method()).y.sum()
 
     assert_lowers_for_accelerators(loss, np.eye(3))
+
+
+def test_a_graded_mesh_with_its_preconditioner():
+    """Minimise ½u'E u − f'u with ∫u ≤ 0.1, in L². The finest cell makes the operator's norm 1e10."""
+    widths = np.diff(np.linspace(0, 1, 51) ** 3)
+    difference, mass = np.diff(np.eye(51), axis=0), np.convolve(widths, [0.5, 0.5])
+    energy, load = np.diag(mass) + difference.T / widths @ difference, mass * np.linspace(1, 2, 51)
+    inverse = np.linalg.inv(energy)
+    space = hilbert.Space(jnp.zeros(51), lambda u, v: u @ (mass * v))
+    cost = hilbert.Quadratic(lambda u: energy @ u / mass, -load / mass)
+    mean = hilbert.Constraint(hilbert.Quadratic(q=np.ones(51)), 0.1)
+    found = hilbert.solve(hilbert.Stage(space, cost, [mean], preconditioner=lambda u: inverse @ (mass * u)))
+    price = (mass @ inverse @ load - 0.1) / (mass @ inverse @ mass)
+    assert found.status == sq.Status.SOLVED
+    np.testing.assert_allclose(found.x, inverse @ (load - price * mass), atol=1e-6)

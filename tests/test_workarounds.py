@@ -1,8 +1,10 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 from sqccqp_jax._backends.dense_matrix import DenseMatrix
+from sqccqp_jax._jax.workarounds import largest
 
 
 def test_a_constant_matrix_survives_fusion_with_a_sum():
@@ -14,3 +16,8 @@ def test_a_constant_matrix_survives_fusion_with_a_sum():
         return DenseMatrix.stack([jnp.ones((1, 2, 2208))]).adjoint(weights) + DenseMatrix((bends,)).adjoint(weights)
 
     np.testing.assert_allclose(pull(weights, bends), np.einsum("km,kmn->kn", weights, 1 + bends))
+
+
+@pytest.mark.parametrize("size", [3, 40_000])
+def test_one_nan_is_not_dropped_from_a_maximum(size):
+    assert jax.jit(largest)(np.r_[1.0, np.nan, np.zeros(size)]) == np.inf
