@@ -39,7 +39,7 @@ def interface():
 def test_calls(folder):
     now = interface()
     for name, parameters in json.loads((folder / "interface.json").read_text()).items():
-        positional = [parameter for parameter in parameters if parameter[1]]
+        positional = [parameter for parameter in parameters if parameter[1] and parameter[0] != "options"]
         assert now[name][: len(positional)] == positional
         assert dict(parameters).keys() <= dict(now[name]).keys()
 

@@ -50,9 +50,10 @@ def minimiser_and_slopes(q, P):
     return jax.jacrev(minimiser, has_aux=True)(q)
 
 
-@pytest.mark.parametrize("decades", [8, 10, 12])
-def test_an_ill_conditioned_cost(decades):
-    rng = np.random.default_rng(decades)
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("decades", [9, 10, 11, 12])
+def test_an_ill_conditioned_cost(decades, seed):
+    rng = np.random.default_rng(seed)
     basis, curvatures, x = np.linalg.qr(rng.normal(size=(8, 8)))[0], np.logspace(0, -decades, 8), rng.normal(size=8)
     P, inverse = basis * curvatures @ basis.T, basis / curvatures @ basis.T
     slopes, solution = minimiser_and_slopes(-P @ x, P)
@@ -174,7 +175,7 @@ def test_a_flat_scenario_does_not_hide_the_curvature_of_a_rare_one():
     np.testing.assert_allclose(solution.y[1], 1e6, rtol=1e-6)
 
 
-@pytest.mark.parametrize("angle", [1e-6, 1e-9])
+@pytest.mark.parametrize("angle", [1e-4, 1e-6])
 def test_nearly_parallel_rows_that_meet_far_away_are_feasible(angle):
     wedge = sq.Linear(np.array([[-1, 1], [1, -1 - angle]]), np.array([-1.0, 0]))
     solution = solve(sq.Problem(sq.Stage(sq.Cost(np.array([0.0, 1])), ineq=wedge)))

@@ -30,6 +30,8 @@ class _State:
     regularisation: Regularisation
     refining: Bool[Array, ""]
     """Whether to measure scales and refine solves, which can be skipped while errors are large and steps go well."""
+    was_biased: Bool[Array, ""]
+    """Whether the step before the last was. One step goes only `final_step_fraction` of the way to mending that."""
     residual_share: Scalar
     """The share of the homogeneous model's first residuals that is left."""
     least_kappa: Scalar
@@ -75,7 +77,7 @@ class Run:
             self._logged(state, objective, errors),
             advancing=self._advancing(state, errors, infeasibility, unboundedness),
             measured=state.refining,
-            unbiased=~step.accuracy.biased,
+            unbiased=~(step.accuracy.biased | state.was_biased),
             phase_one=self.phase_one,
         )
         tolerance = self._certificate_tolerance(state, progress.outcome)
@@ -101,6 +103,7 @@ class Run:
             step=step,
             regularisation=state.regularisation.adapted(step.accuracy, failed=(step.length == 0) | noisy),
             refining=late | troubled | ~self.aggressive,
+            was_biased=state.step.accuracy.biased,
             residual_share=residual_share,
             least_kappa=jnp.minimum(state.least_kappa, kappa),
             infeasibility=infeasibility.or_better(state.infeasibility),
@@ -120,6 +123,7 @@ class Run:
             step=Step.standing(system, Iterate(start, kappa), length=jnp.nan, decrease=1),
             regularisation=Regularisation.usual(system),
             refining=~self.aggressive | (self._refine_below > 1),
+            was_biased=jnp.asarray(False),
             residual_share=jnp.ones_like(kappa),
             least_kappa=kappa,
             infeasibility=Evidence.none(system),
@@ -191,7 +195,7 @@ class Run:
         return ~state.progress.converged & (improving | (room & (state.step.decrease > settings.useful_step)))
 
     def _allowed_error(self, scales: Scales, divisors: Pair, errors: Errors, polishing: Bool[Array, ""]) -> Pair:
-        """In the corrector's equations. Polishing asks for all digits, so that any bias comes to light."""
+        """In the corrector's equations. Polishing asks for all digits of r_dual, so that a bias in v comes to light."""
         settings, terms = self.system.settings, scales.magnitudes.terms
         least, rounding = (
             jnp.where(polishing, 0, settings.solve_tolerance * self.request.tol),
@@ -202,7 +206,8 @@ class Run:
             share = jnp.maximum(settings.solve_accuracy * jnp.minimum(error, 1), least)
             return (share + rounding) * divisor + rounding * terms
 
-        return Pair(allowed(errors.dual, divisors.v, terms.v), allowed(errors.primal, divisors.rows, terms.rows))
+        dual_error = jnp.where(polishing, 0, errors.dual)
+        return Pair(allowed(dual_error, divisors.v, terms.v), allowed(errors.primal, divisors.rows, terms.rows))
 
     def _relaxed(self, residuals: Residuals, divisors: Pair) -> Residuals:
         """Quadratic rows that leave no interior have no multipliers. After a restart they give, within `tol`."""
