@@ -42,9 +42,9 @@ ABLATIONS = {
     "Polishing": {"polish": False},
 }
 FAMILIES = {
-    "qcqp": lambda seed: random_qcqp(5000, 10, 8, 1, 3, 2, seed),
-    "portfolio": lambda seed: portfolio(500, seed=seed),
-    "dispatch": lambda seed: sq.sparsify(dispatch(500, seed)),
+    "qcqp": lambda seed, scenarios: random_qcqp(scenarios, 10, 8, 1, 3, 2, seed),
+    "portfolio": lambda seed, scenarios: portfolio(scenarios // 10, seed=seed),
+    "dispatch": lambda seed, scenarios: sq.sparsify(dispatch(scenarios // 10, seed)),
 }
 ALLOWED = {"float64": (1.0, 4, 1e-4), "float32": (0.35, 2, 2e-2)}
 """The strength of the planted changes, the spread of the awkward units, and the error allowed."""
@@ -66,11 +66,13 @@ def hard_problems(count):
     return int(misses), float(np.mean(iterations))
 
 
-def without(name, count):
+def without(name, count, scenarios, instances):
     changed = {dtype: dataclasses.replace(settings, **ABLATIONS[name]) for dtype, settings in BY_PRECISION.items()}
     jax.clear_caches()
     with mock.patch.dict(BY_PRECISION, changed), warnings.catch_warnings(action="ignore", category=sq.SolverWarning):
-        totals = [sum(int(sq.solve(family(seed)).iterations) for seed in range(3)) for family in FAMILIES.values()]
+        groups = [[family(seed, scenarios) for seed in range(3)] for family in FAMILIES.values()]
+        groups += [[sq.read(path).problem()] for path in instances]
+        totals = [sum(int(sq.solve(problem).iterations) for problem in group) for group in groups]
         return name, *totals, *hard_problems(count)
 
 
@@ -78,9 +80,11 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", default=list(ABLATIONS), help=f"any of: {', '.join(ABLATIONS)}")
     parser.add_argument("--count", type=int, default=40, help="hard problems of each kind")
-    arguments = parser.parse_args()
-    header = ["Turned off", *FAMILIES, "Misses", "Their mean iterations"]
-    print_table(header, (without(name, arguments.count) for name in arguments.names))
+    parser.add_argument("--scenarios", type=int, default=5000, help="of qcqp; the other families have a tenth")
+    parser.add_argument("--instances", nargs="+", default=[], metavar="PATH", help="SMPS instances to add")
+    given = parser.parse_args()
+    header = ["Turned off", *FAMILIES, *given.instances, "Misses", "Their mean iterations"]
+    print_table(header, (without(name, given.count, given.scenarios, given.instances) for name in given.names))
 
 
 if __name__ == "__main__":

@@ -73,7 +73,7 @@ def rows(dtype, count, seed):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("precisions", nargs="*", default=list(PRECISIONS))
-    parser.add_argument("--count", type=int, default=300, help="problems for each model")
+    parser.add_argument("--count", type=int, default=200, help="problems for each model")
     parser.add_argument("--seed", type=int, default=0)
     arguments = parser.parse_args()
     header = ["Precision", "Model", *GRADES, *(f"Clarabel {mark}" for mark in GRADES)]

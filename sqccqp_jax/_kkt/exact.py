@@ -115,10 +115,8 @@ def _solve(kkt: KKT, rhs: Pair) -> tuple[Pair, Scalar]:
     def sizes(solution: Pair) -> list[Array]:
         """A rare scenario's part can be huge, and must not excuse an error in the others."""
         first, *rest = system.scenario_max(
-            Pair(
-                jnp.maximum(system.magnitude(rhs.v) / scales.equations.v, system.magnitude(solution.v) / scales.v),
-                jnp.maximum(jnp.abs(rhs.rows) / scales.equations.rows, jnp.abs(solution.rows) / scales.dual),
-            )
+            jnp.maximum(jnp.abs(rhs.rows) / scales.equations.rows, jnp.abs(solution.rows) / scales.dual),
+            jnp.maximum(system.magnitude(rhs.v) / scales.equations.v, system.magnitude(solution.v) / scales.v),
         )
         top = system.max(jnp.concatenate([first, *rest]))
         first = jnp.maximum(first, jnp.where(top > 0, top * settings.eps**2, 1))

@@ -85,11 +85,11 @@ class FlatLayout:
         """Gives every variable and every row of a scenario that scenario's value. There is an array for each stage."""
         return Pair(self.join(values), self.join_rows([part] * 3 for part in values))
 
-    def scenario_max(self, pair: Pair) -> list[Float[Array, "K 1"]]:
+    def scenario_max(self, rows: RowVector, *vectors: Vector) -> list[Float[Array, "K 1"]]:
         """The largest entry in each scenario of each stage, or 0."""
         return [
-            functools.reduce(jnp.maximum, (workarounds.largest(part, axis=1)[:, None] for part in (v, *rows)))
-            for v, rows in zip(self.split(pair.v), self.split_rows(pair.rows), strict=True)
+            functools.reduce(jnp.maximum, (workarounds.largest(part, axis=1)[:, None] for part in (*of_rows, *parts)))
+            for of_rows, *parts in zip(self.split_rows(rows), *map(self.split, vectors), strict=True)
         ]
 
     @property

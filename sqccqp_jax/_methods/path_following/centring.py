@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..._jax.records import record
 from ..._kkt.equations import KKT, Accuracy, Regularisation
-from ..._kkt.layout import Pair, RowVector, Scalar
+from ..._kkt.layout import RowVector, Scalar
 from ..._kkt.scales import Magnitudes, Scales
 from ..._kkt.stage import GeneralRows, Variables
 from ..._kkt.system import Point, System
@@ -42,7 +42,7 @@ def centre_scenarios(
         aim = jnp.maximum(target, settings.deepest_centring * point.slack * point.dual)
         step = _scenario_step(Scales(system, point, magnitudes), aim, state.regularisation)
         change, rates = step.change, system.boundary_rates(point, step.change) / settings.step_fraction
-        lengths = 1 / jnp.maximum(system.scenario_max(Pair(jnp.zeros_like(point.v), rates))[1], 1)
+        lengths = 1 / jnp.maximum(system.scenario_max(rates)[1], 1)
 
         undone = (point.slack + change.slack) * (point.dual + change.dual) - target
         undone = (jnp.abs(undone) + (point.dual + jnp.abs(change.dual)) * step.row_curvature) / target

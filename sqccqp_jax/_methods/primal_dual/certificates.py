@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from ..._jax.records import record
-from ..._kkt.layout import FlatLayout, Pair, RowVector, Scalar, Vector
+from ..._kkt.layout import FlatLayout, RowVector, Scalar, Vector
 from ..._kkt.system import Point, RowMask, System
 
 
@@ -52,7 +52,7 @@ def farkas_multipliers(system: System, point: Point, growth: Scalar) -> RowVecto
     def cut(largest: Array) -> Array:
         return jnp.maximum(jnp.sqrt(largest) * jnp.sqrt(top / growth), negligible * largest)
 
-    first, *rest = system.scenario_max(Pair(jnp.zeros_like(point.v), size))
+    first, *rest = system.scenario_max(size)
     cuts = [jnp.full_like(first, cut(top)), *(jnp.where(own < cut(top), jnp.inf, cut(own)) for own in rest)]
     return jnp.where(size < system.by_scenario(cuts).rows, 0, point.dual)
 
