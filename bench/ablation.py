@@ -83,7 +83,7 @@ def main():
     parser.add_argument("--scenarios", type=int, default=5000, help="of qcqp; the other families have a tenth")
     parser.add_argument("--instances", nargs="+", default=[], metavar="PATH", help="SMPS instances to add")
     given = parser.parse_args()
-    header = ["Turned off", *FAMILIES, *given.instances, "Misses", "Their mean iterations"]
+    header = ["Turned off", *FAMILIES, *given.instances, "Misses", "Mean iterations"]
     print_table(header, (without(name, given.count, given.scenarios, given.instances) for name in given.names))
 
 

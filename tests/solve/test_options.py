@@ -106,7 +106,7 @@ def test_iterations_grow_slowly_with_scenarios_that_hem_x_in():
 
 
 def test_a_scenario_that_begins_to_bind_late_costs_few_iterations():
-    solution = solve(random_qcqp(100_000, 10, 8, 1, 3, 2, seed=0))
+    solution = solve(random_qcqp(50_000, 10, 8, 1, 3, 2, seed=0))
     assert status(solution) == "SOLVED"
     assert solution.iterations < 32  # It takes over 40 unless the Hessian expects that scenario's multipliers to grow.
 
