@@ -29,7 +29,7 @@ def collectives(program):
 def main():
     jax.config.update("jax_num_cpu_devices", 4)
     mesh = jax.sharding.Mesh(jax.devices("cpu"), ("scenarios",))
-    places = ("Once a solve", "Once an attempt", "Each iteration, at most", "Each refinement")
+    places = ("Once a solve", "Once a run", "Each iteration, at most", "Each refinement")
     rows = []
     for K, n1 in ((400, 10), (4000, 10), (400, 100)):
         problem = random_qcqp(K, n1, 8, 1, 3, 2)
