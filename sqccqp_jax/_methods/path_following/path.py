@@ -72,7 +72,7 @@ def follow(system: System, scaler: Scaler, request: Request, parameters: Paramet
         hold = (errors.gap <= tol) & (infeasibility > tol) & (errors.complementarity < 1)
         next_mu = jnp.where(hold, mu, jnp.maximum(parameters.gamma * mu, jnp.minimum(mu, last_mu)))
         advancing = (next_mu < mu) & (infeasibility <= jnp.maximum(errors.gap, tol)) & jnp.isfinite(delta)
-        progress = state.progress.judged(request, scales, objective, errors, log, advancing=advancing)
+        progress = state.progress.judged(request, scales, objective, errors, log, advancing=advancing, on_path=True)
         progress = progress.ended_as({Status.MAX_ITERATIONS: descent.steps >= max_steps})
         return _State(descent.point, descent.magnitudes, next_mu, progress)
 
