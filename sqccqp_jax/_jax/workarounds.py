@@ -77,6 +77,15 @@ def materialised(tree: T) -> T:
     return jax.lax.optimization_barrier(tree)
 
 
+def after(flag: Flag, arrays: Any) -> Flag:
+    """The flag, made to wait for some arrays.
+
+    Before jaxlib 0.10 overwrites a vector that a loop carries, it copies it, unless all its readers must have ended.
+    """
+    total = sum(leaf.ravel()[:1].astype(jnp.float32).sum() for leaf in jax.tree.leaves(materialised(arrays)))
+    return flag | (total < total)
+
+
 def concatenate(parts: Sequence[Array], as_rows: bool) -> Array:
     """The entries of all parts, as one vector.
 

@@ -11,7 +11,9 @@ from .._jax.records import record, static
 from . import library
 
 _SMALL = 1_000
-"""The entries of a scenario up to which a batch's members had better fill the lanes, although they must be gathered."""
+"""The entries of a scenario up to which several vectors of them stay in cache, and gathering a batch's members pays."""
+_MOST_VECTORS = 4
+"""As in `native/routine.h`."""
 
 
 def triangle(size: int) -> int:
@@ -60,13 +62,17 @@ class Grouping(NamedTuple):
     block: int = 1
     """How many fill the lanes together. If 1, the lanes hold the members of a batch, or a matrix's long rows."""
     small: bool = False
+    irregular: bool = False
+    """Whether it has no long rows, so that a batch's members had better fill the lanes however large they are."""
 
     @classmethod
     def of(cls, scenarios: int, dtype: Any, entries: int, most_entries: float) -> "Grouping":
         """For scenarios that each work on so many entries, and go one at a time if that is over `most_entries`."""
-        lanes = library.vector_bytes() // jnp.dtype(dtype).itemsize
+        lanes, small = library.vector_bytes() // jnp.dtype(dtype).itemsize, entries <= _SMALL
+        if small and 2 * scenarios >= _MOST_VECTORS * lanes:
+            lanes *= _MOST_VECTORS
         together = scenarios > 1 and 2 * scenarios >= lanes and entries <= most_entries
-        return cls(scenarios, dtype, lanes if together else 1, entries <= _SMALL)
+        return cls(scenarios, dtype, lanes if together else 1, small)
 
     def over(self, *windows: Window) -> "Grouping":
         """For work on these alone, which is done once if they are all shared."""

@@ -83,7 +83,7 @@ class PackedRiccati(PackedStage):
             and PackedIntegralForms(tuple(PackedWeights.of(grouping, w) for w in stage.Q.weights), stage.size),
             "T": stage.T and PackedTechnology.of(grouping, stage.T),
         }
-        return cls.like(stage, **parts, plain_T=stage.T, grouping=grouping._replace(small=True))
+        return cls.like(stage, **parts, plain_T=stage.T, grouping=grouping._replace(irregular=True))
 
     @property
     def _grid(self) -> Grid:

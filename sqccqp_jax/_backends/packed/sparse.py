@@ -74,7 +74,7 @@ class PackedSparse(PackedStage):
             "Q": stage.Q and ScatteredForms.of(grouping, stage.Q),
             "T": T,
         }
-        return cls.like(stage, **parts, grouping=grouping._replace(small=True), symbolic=symbolic, columns=stage.linked)
+        return cls.like(stage, **parts, grouping=grouping._replace(irregular=True), symbolic=symbolic, columns=stage.linked)
 
     def work_size(self, factor: Any) -> int:
         return self.size + self.b.shape[1] + len(self.symbolic.tail)

@@ -6,47 +6,24 @@
 #ifndef SQCCQP_ALGEBRA_H_
 #define SQCCQP_ALGEBRA_H_
 
-#include <cmath>
 #include <cstring>
 #include <type_traits>
 
+#include "lanes.h"
 #include "routine.h"
 
 namespace sqccqp {
 namespace {  // Each instruction set needs a copy of its own.
 
-template <class T>
-struct VectorOf {
-  typedef T type __attribute__((vector_size(SQCCQP_VECTOR_BYTES)));
-};
-
-template <class T>
-using Vector = typename VectorOf<T>::type;
-
-template <class V>
-constexpr bool kIsScalar = std::is_floating_point_v<V>;
-
 // A tile of sums must fit in the registers, of which only AVX-512 is sure to have 32.
-constexpr int kTileRows = 4, kTileColumns = SQCCQP_VECTOR_BYTES == 64 ? 4 : 2;
+template <class V>
+constexpr int kTileRows = kVectors<V> > 1 ? 2 : 4;
+template <class V>
+constexpr int kTileColumns = (SQCCQP_VECTOR_BYTES == 64 ? 4 : 2) / (kVectors<V> > 1 ? 2 : 1);
 // So many rows of a large matrix stay in cache while another streams past them.
 constexpr Index kPanel = 32;
 
 constexpr Index least(Index a, Index b) { return a < b ? a : b; }
-
-template <class V>
-V magnitude(V x) {
-  return x < 0 ? -x : x;
-}
-
-template <class V>
-V inverse_root(V x) {
-  if constexpr (kIsScalar<V>) {
-    x = std::sqrt(x);
-  } else {
-    for (std::size_t lane = 0; lane < sizeof x / sizeof x[0]; ++lane) x[lane] = std::sqrt(x[lane]);
-  }
-  return 1 / x;
-}
 
 template <class T>
 Vector<T> load(const T* unaligned) {
@@ -124,7 +101,7 @@ template <class V, int R, class Matrix>
 
 template <class V, class A, class T>
 void matvec(V* to, T c, const A* a, const V* b, Index m, Index n) {
-  in_tiles<kTileRows>(0, m, [&](Index i, auto R) {
+  in_tiles<kTileRows<V>>(0, m, [&](Index i, auto R) {
     V sums[R][1] = {};
     add_dots(sums, Rows{a, n}, i, Rows{b, n}, 0, n);
     for (int r = 0; r < R; ++r) to[i + r] += c * sums[r][0];
@@ -133,7 +110,7 @@ void matvec(V* to, T c, const A* a, const V* b, Index m, Index n) {
 
 template <class V, class A, class T>
 void rmatvec(V* to, T c, const A* a, const V* b, Index m, Index n) {
-  in_tiles<kTileRows>(0, m, [&](Index i, auto R) {
+  in_tiles<kTileRows<V>>(0, m, [&](Index i, auto R) {
     V weights[R];
     for (int r = 0; r < R; ++r) weights[r] = c * b[i + r];
     add_rows(to, weights, Rows{a, n}, i, n);
@@ -142,7 +119,7 @@ void rmatvec(V* to, T c, const A* a, const V* b, Index m, Index n) {
 
 template <class V, class A>
 void symmetric_matvec(V* to, Triangle<const A> a, const V* b, Index n) {
-  in_tiles<kTileRows>(0, n, [&](Index i, auto R) {
+  in_tiles<kTileRows<V>>(0, n, [&](Index i, auto R) {
     V sums[R][1] = {}, weights[R];
     for (int r = 0; r < R; ++r) weights[r] = b[i + r];
     add_dots(sums, a, i, Rows{b, n}, 0, i);
@@ -156,12 +133,13 @@ void symmetric_matvec(V* to, Triangle<const A> a, const V* b, Index n) {
 
 template <class V, class T>
 void pick(V* to, T least_picked, const V* a, const V* b, Index n) {
-  V top = V{} + least_picked, place = V{} - 1;
+  const auto if_above = [](auto x, auto limit, auto then, auto otherwise) { return x > limit ? then : otherwise; };
+  V top = V{} + least_picked, place = V{} - T(1);
   for (Index i = 0; i < n; ++i) {
-    place = a[i] > top ? V{} + T(i) : place;
-    top = a[i] > top ? a[i] : top;
+    place = lanewise<V>(if_above, a[i], top, V{} + T(i), place);
+    top = lanewise<V>(if_above, a[i], top, a[i], top);
   }
-  for (Index i = 0; i < n; ++i) to[i] += place == T(i) ? b[i] : V{};
+  for (Index i = 0; i < n; ++i) to[i] += where_equal(place, T(i), b[i], V{});
 }
 
 // to[m × p] += c a b', or the lower triangle of that.
@@ -170,8 +148,8 @@ void product(Matrix to, T c, Rows<const V> a, Rows<const V> b, Index m, Index p)
   constexpr bool kLower = std::is_same_v<Matrix, Triangle<V>>;
   for (Index top = 0; top < m; top += kPanel) {
     const Index bottom = least(top + kPanel, m);
-    in_tiles<kTileColumns>(0, kLower ? bottom : p, [&](Index j, auto C) {
-      in_tiles<kTileRows>(kLower && j > top ? j : top, bottom, [&](Index i, auto R) {
+    in_tiles<kTileColumns<V>>(0, kLower ? bottom : p, [&](Index j, auto C) {
+      in_tiles<kTileRows<V>>(kLower && j > top ? j : top, bottom, [&](Index i, auto R) {
         V sums[R][decltype(C)::value] = {};
         add_dots(sums, a, i, b, j, a.length);
         for (int r = 0; r < R; ++r)
@@ -185,8 +163,8 @@ void product(Matrix to, T c, Rows<const V> a, Rows<const V> b, Index m, Index p)
 // Forward substitution with L in some rows of x, for the columns from `left` to `right`. Those before are done.
 template <class V, class Matrix>
 void substitute(Matrix x, Index top, Index bottom, Triangle<const V> L, Index left, Index right) {
-  in_tiles<kTileColumns>(left, right, [&](Index j, auto C) {
-    in_tiles<kTileRows>(top, bottom, [&](Index i, auto R) {
+  in_tiles<kTileColumns<V>>(left, right, [&](Index j, auto C) {
+    in_tiles<kTileRows<V>>(top, bottom, [&](Index i, auto R) {
       V tile[R][decltype(C)::value] = {};
       add_dots(tile, x, i, L, j, j);
       for (int c = 0; c < C; ++c)
@@ -206,33 +184,33 @@ void solve_lower(Rows<V> x, Triangle<const V> L, Index m) {
 
 template <class V>
 void solve_upper(V* x, Triangle<const V> L, Index n) {
-  in_tiles<kTileRows>(0, n, [&](Index done, auto R) {
+  in_tiles<kTileRows<V>>(0, n, [&](Index done, auto R) {
     const Index i = n - done - R;
     V weights[R];
     for (int r = R - 1; r >= 0; --r) {
       V rest = x[i + r];
       for (int k = r + 1; k < R; ++k) rest += weights[k] * L[i + k][i + r];
       x[i + r] = rest * L[i + r][i + r];
-      weights[r] = -x[i + r];
+      weights[r] = V{} - x[i + r];
     }
     add_rows(x, weights, L, i, i);
   });
 }
 
 // In place, a row at a time. A pivot that is not positive makes the last entry NaN or infinite.
-template <class V>
+template <class T, class V>
 void cholesky(Triangle<V> L, const V& shift, Index n) {
   const Triangle<const V> done{L.data};
   for (Index top = 0; top < n; top += kPanel) {
     const Index bottom = least(top + kPanel, n);
     substitute(L, top, bottom, done, 0, top);
-    in_tiles<kTileRows>(top, bottom, [&](Index i, auto R) {
+    in_tiles<kTileRows<V>>(top, bottom, [&](Index i, auto R) {
       substitute(L, i, i + R, done, top, i);
       V tile[R][R] = {};
       add_dots(tile, L, i, L, i, i);
       for (int c = 0; c < R; ++c)
         for (int r = c; r < R; ++r) {
-          V rest = (r == c ? (1 + shift) * L[i + r][i + c] : L[i + r][i + c]) - tile[r][c];
+          V rest = (r == c ? (T(1) + shift) * L[i + r][i + c] : L[i + r][i + c]) - tile[r][c];
           for (int k = 0; k < c; ++k) rest -= tile[r][k] * tile[c][k];
           L[i + r][i + c] = tile[r][c] = r == c ? inverse_root(rest) : rest * tile[c][c];
         }

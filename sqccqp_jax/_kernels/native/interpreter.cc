@@ -29,7 +29,7 @@ void apply(const Operation& op, T c, V* to, const A* a, const V* b, const std::i
       return;
     case Code::kSymmetrise:
       for (Index i = 0; i < n; ++i)
-        for (Index j = 0; j <= i; ++j) Triangle{to}[i][j] += (a[i * n + j] + a[j * n + i]) / 2;
+        for (Index j = 0; j <= i; ++j) Triangle{to}[i][j] += (a[i * n + j] + a[j * n + i]) * T(0.5);
       return;
     case Code::kMatvec:
       return matvec(to, c, a, b, m, n);
@@ -55,12 +55,12 @@ void perform(const Operation& op, T c, V* to, V* a, const V* b, const std::int32
       for (Index i = 0; i < n; ++i) to[i * to_step] += c;
       return;
     case Code::kKeep:
-      for (Index i = 0; i < n; ++i) to[i * to_step] = b[i * b_step] == 0 ? V{} : to[i * to_step];
+      for (Index i = 0; i < n; ++i) to[i * to_step] = where_equal(b[i * b_step], T(0), V{}, to[i * to_step]);
       return;
     case Code::kPick:
       return pick(to, c, a, b, n);
     case Code::kInvert:
-      for (Index i = 0; i < n; ++i) to[i * to_step] += 1 / b[i * b_step];
+      for (Index i = 0; i < n; ++i) to[i * to_step] += T(1) / b[i * b_step];
       return;
     case Code::kInvertRoot:
       for (Index i = 0; i < n; ++i) to[i * to_step] += inverse_root(b[i * b_step]);
@@ -70,7 +70,7 @@ void perform(const Operation& op, T c, V* to, V* a, const V* b, const std::int32
     case Code::kGram:
       return product<V>(Triangle{to}, c, {a, n}, {b, n}, m, m);
     case Code::kCholesky:
-      return cholesky(Triangle{to}, *b, n);
+      return cholesky<T>(Triangle{to}, *b, n);
     case Code::kSolveLower:
       return solve_lower(Rows{to, n}, Triangle{b}, m);
     case Code::kSolveUpper:
@@ -110,10 +110,7 @@ class Interpreter {
       for (scenario_ = task_.first_scenario; scenario_ < task_.end_scenario; scenario_ += scenario_step) {
         filled_ = least(kLanes, across_members_ ? task_.end_member - member_ : task_.end_scenario - scenario_);
         for (View* view = views_; view < end; ++view) open(*view, summing);
-        const bool full_group_follows = scenario_ + 2 * scenario_step <= task_.end_scenario;
-        View* ahead = full_group_follows && !across_members_ ? views_ : end;
         for (Index i = 0; i < routine_.operation_count; ++i) {
-          if (ahead < end) prefetch(*ahead++);
           const Operation& op = routine_.operations[i];
           if (op.code != Code::kRepeat) {
             step(i, 0);
@@ -123,9 +120,8 @@ class Interpreter {
             for (Index j = 1; j <= op.m; ++j) step(i + j, turn);
           i += op.m;
         }
-        while (ahead < end) prefetch(*ahead++);
         // A sum stays in the lanes for as long as the next group fills the same ones.
-        summing = full_group_follows;
+        summing = scenario_ + 2 * scenario_step <= task_.end_scenario;
         for (View* view = views_; view < end; ++view) close(*view, summing);
       }
     }
@@ -133,8 +129,6 @@ class Interpreter {
 
  private:
   static constexpr Index kLanes = sizeof(V) / sizeof(T);
-  // The processor finds longer runs of memory by itself.
-  static constexpr Index kMostPrefetched = 256;
 
   // How a window's entries get into the lanes.
   enum class Access {
@@ -181,13 +175,13 @@ class Interpreter {
     const Window& window = view.window;
     const T* const before = view.first;
     if (view.access != Access::kNone) view.first = address(window, 0);
-    if (view.access == Access::kVectors && reinterpret_cast<std::uintptr_t>(view.first) % sizeof(V) == 0) {
+    if (view.access == Access::kVectors) {
       view.lanes = reinterpret_cast<V*>(view.first);
     } else {
       view.lanes = view.copy;
     }
     if (window.role >= Role::kWrite) {
-      if (window.role != Role::kSum || !summing) std::memset(view.lanes, 0, window.entries * sizeof(V));
+      if (window.role != Role::kSum || !summing) std::memset(static_cast<void*>(view.lanes), 0, window.entries * sizeof(V));
     } else if (view.lanes == view.copy && view.access != Access::kScalars) {
       if (view.access != Access::kSame || view.first != before) gather(view);
     }
@@ -210,15 +204,6 @@ class Interpreter {
     }
   }
 
-  [[gnu::always_inline]] void prefetch(const View& view) const {
-    const Index entries = view.window.entries, stride = view.window.block;
-    if (kLanes == 1 || entries > kMostPrefetched ||
-        (view.access != Access::kVectors && view.access != Access::kAdjacent))
-      return;
-    const T* next = view.first + (view.access == Access::kVectors ? entries * kLanes : 2 * kLanes - 1);
-    for (Index i = 0; i < entries; ++i) __builtin_prefetch(next + i * stride, 0, 2);
-  }
-
   void gather(const View& view) const {
     const Index entries = view.window.entries, stride = view.window.block;
     const T* const first = view.first;
@@ -226,7 +211,7 @@ class Interpreter {
     if (view.access == Access::kSame) {
       for (Index i = 0; i < entries; ++i) copy[i] = first[i * stride] - V{};
     } else if (view.access != Access::kApart && (filled_ == kLanes || has_room_after(view))) {
-      for (Index i = 0; i < entries; ++i) std::memcpy(copy + i, first + i * stride, sizeof(V));
+      for (Index i = 0; i < entries; ++i) assign(copy + i, reinterpret_cast<const V*>(first + i * stride));
     } else {
       const T* sources[kLanes];
       for (Index lane = 0; lane < kLanes; ++lane) sources[lane] = lane < filled_ ? address(view.window, lane) : first;
@@ -238,11 +223,16 @@ class Interpreter {
   void scatter(const View& view) const {
     const Index entries = view.window.entries, stride = view.window.block;
     const V* const copy = view.copy;
+    Index lane = 0;
     if (T* const first = view.first; view.access != Access::kApart && filled_ == kLanes) {
-      for (Index i = 0; i < entries; ++i) std::memcpy(first + i * stride, copy + i, sizeof(V));
+      for (Index i = 0; i < entries; ++i) assign(reinterpret_cast<V*>(first + i * stride), copy + i);
       return;
+    } else if (view.access != Access::kApart) {
+      for (constexpr Index kWidth = sizeof(Vector<T>) / sizeof(T); lane + kWidth <= filled_; lane += kWidth)
+        for (Index i = 0; i < entries; ++i)
+          std::memcpy(first + i * stride + lane, reinterpret_cast<const T*>(copy + i) + lane, sizeof(Vector<T>));
     }
-    for (Index lane = 0; lane < filled_; ++lane) {
+    for (; lane < filled_; ++lane) {
       T* const first = view.access == Access::kApart ? address(view.window, lane) : view.first + lane;
       for (Index i = 0; i < entries; ++i) first[i * stride] = reinterpret_cast<const T*>(copy + i)[lane];
     }
@@ -286,8 +276,9 @@ class Interpreter {
 
 template <class T>
 void interpret(const Routine& routine, const Task& task) {
-  task.lanes == Lanes::kEntries ? Interpreter<T, T>(routine, task).run()
-                                : Interpreter<T, Vector<T>>(routine, task).run();
+  if (task.lanes == Lanes::kEntries) return Interpreter<T, T>(routine, task).run();
+  if (task.vectors == 1) return Interpreter<T, Vectors<T, 1>>(routine, task).run();
+  Interpreter<T, Vectors<T, kMostVectors>>(routine, task).run();
 }
 
 }  // namespace

@@ -107,9 +107,13 @@ struct Routine {
 // What the vector lanes hold. With kEntries one scenario runs at a time, and its long rows fill the vectors.
 enum class Lanes { kScenarios, kMembers, kEntries };
 
+// Vectors that work side by side on small problems. Larger ones take one, so that a group stays in cache.
+constexpr int kMostVectors = 4;
+
 // A rectangle of the work. Both of its ranges begin at a whole number of lanes.
 struct Task {
   Lanes lanes;
+  Index vectors;  // 1 or kMostVectors.
   Index first_member, end_member, first_scenario, end_scenario;
   void* sums;  // Where the sum over its scenarios goes, for each member of the routine.
 };

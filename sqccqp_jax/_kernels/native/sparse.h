@@ -37,7 +37,7 @@ void eliminate(V* values, V* work, const V shift, SparseColumns columns, Index p
       for (Index below = entry + 1; below < stop; ++below) work[nodes[below]] += weight * values[below];
     }
     const V pivot = values[diagonal] - change + T(updates.signs[j]) * shift * size;
-    values[diagonal] = j < pivots ? 1 / pivot : pivot;
+    values[diagonal] = j < pivots ? T(1) / pivot : pivot;
     for (Index entry = diagonal + 1; first < end && entry < starts[j + 1]; ++entry) {
       values[entry] -= work[nodes[entry]];
       work[nodes[entry]] = V{};

@@ -102,7 +102,8 @@ class HomogeneousEquations:
 
         self.tau_column = Pair(-residuals.dual, 2 * self.embedded_e * system.over_dual(point) - residuals.primal)
         self.affine = Aim(jnp.ones_like(kappa), -self.e, -kappa)
-        self.per_tau, self._affine_at_zero = kkt.solve_each(self.tau_column, self.rhs(self.affine).pair)
+        of_affine = Pair(self.tau_column.v, self.rhs(self.affine).rows)
+        self.per_tau, self._affine_at_zero = kkt.solve_each(self.tau_column, of_affine)
         self.tau_denominator = self.G - self._tau_row(self.per_tau)
 
     @property
@@ -126,7 +127,9 @@ class HomogeneousEquations:
 
     def affine_direction(self) -> Direction:
         """That towards zero residuals and zero products. It shares a pass over the factors with the solve for Δτ."""
-        return self.direction(self.affine, self._with_tau(self._affine_at_zero, self.rhs(self.affine).tau))
+        # Without cones, the terms of (3) cancel.
+        of_tau = 0 if self._weights is None else self.rhs(self.affine).tau
+        return self.direction(self.affine, self._with_tau(self._affine_at_zero, of_tau))
 
     def multiply(self, solution: Bordered) -> Bordered:
         change, tau = solution.pair, solution.tau
@@ -150,7 +153,7 @@ class HomogeneousEquations:
             Iterate(change, dkappa), tau, *(1 / jnp.maximum(rate - tau, 0.5) for rate in (of_all, of_kappa))
         )
 
-    def _with_tau(self, at_zero: Pair, of_tau: Scalar) -> Bordered:
+    def _with_tau(self, at_zero: Pair, of_tau: ArrayLike) -> Bordered:
         """Completes the solution of (1) at Δτ = 0 by (3), whose right-hand side is given."""
         tau = jnp.where(self.embedded, (self._tau_row(at_zero) + of_tau) / self.tau_denominator, 0)
         return Bordered(at_zero.v + tau * self.per_tau.v, at_zero.rows + tau * self.per_tau.rows, tau)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array, ArrayLike, Bool
 
 from ..._jax.records import record, select
 from ..._kkt.cones import flat as cones
@@ -114,7 +114,7 @@ def predictor_corrector(
     forecast = _forecast(system, here.point, point, inverse_tau, aggressive)
     kappa = here.kappa + alpha * inverse_tau * direction.change.kappa
     step = Step(Iterate(point, kappa), point.v - here.point.v, alpha, decrease, accuracy, forecast)
-    sound = equations.sound & _is_sound(system, step, tactics.regularisation)
+    sound = equations.sound & _is_sound(system, step, direction, tactics.regularisation)
     return select(sound, step, Step.standing(system, here, length=0, decrease=0))
 
 
@@ -141,8 +141,10 @@ def _kink_factor(system: System, point: Point, predictor: Direction) -> RowVecto
     return jnp.maximum(system.settings.kink_correction / jnp.maximum(fall, 0.5) ** 2, 1)
 
 
-def _second_order_residuals(system: System, point: Point, change: Point, forecast: Forecast) -> tuple[Array, Array]:
+def _second_order_residuals(system: System, point: Point, change: Point, forecast: Forecast) -> tuple[ArrayLike, ArrayLike]:
     """Σ dλ[j] Q[j] dv and ½⟨dv, Q[j] dv⟩. The residuals are only quadratic, so they have no further terms."""
+    if not system.has_quadratic_rows:
+        return 0, 0
     # The part of dλ that H expects is of first order already.
     unexpected = jax.tree.map(
         lambda dual, expected: jnp.where(forecast.divergence == 1, dual - expected, 0),
@@ -219,8 +221,9 @@ def _forecast(system: System, old: Point, new: Point, inverse_tau: Scalar, aggre
     return Forecast(quad_duals, divergence)
 
 
-def _is_sound(system: System, step: Step, regularisation: Regularisation) -> Bool[Array, ""]:
+def _is_sound(system: System, step: Step, direction: Direction, regularisation: Regularisation) -> Bool[Array, ""]:
     """Rounding can swamp a solve, and is worth another try with more regularisation, unless there is much already."""
     settings, accuracy = system.settings, step.accuracy
     solved = (accuracy.error < settings.failed_solve) | accuracy.biased | (regularisation.most > settings.failed_solve)
-    return solved & (step.length > settings.shortest_step) & jnp.isfinite(step.iterate.kappa + system.sum(step.dv))
+    finite = jnp.isfinite(step.iterate.kappa + system.sum(direction.change.point.v))
+    return solved & (step.length > settings.shortest_step) & finite
