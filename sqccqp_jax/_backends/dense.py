@@ -56,6 +56,10 @@ class DenseStage(AbstractStage):
         return primitives.available() or bool(self.cones)
 
     @property
+    def lanes(self) -> int | None:
+        return self._grouping.block if primitives.available() else None
+
+    @property
     def linked(self) -> tuple[int, ...]:
         return () if self.T is None else tuple(range(self.T.blocks[0].shape[2]))
 

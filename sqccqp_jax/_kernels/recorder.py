@@ -88,7 +88,8 @@ class Recorder:
     def result(self, size: int, block: int | None = None) -> Slice:
         """A new result. By default it is laid out so that the lanes read it in place."""
         count, block = self.grouping.scenarios, block or self.grouping.block
-        return self.write(Window(self._blank(-(-count // block) * block * size), size, count, block))
+        count += -count % block
+        return self.write(Window(self._blank(count * size), size, count, block))
 
     def sum(self, size: int) -> Slice:
         """A new result that is summed over the scenarios. A routine has at most one."""
@@ -130,17 +131,24 @@ class Recorder:
         return [None if part is None else found[part.window] for part in wanted] or list(found.values())
 
     def _attributes(self, arguments: list[Any], results: list[Any]) -> dict[str, np.ndarray]:
-        windows: list[tuple[int, ...]] = [(_Role.SCRATCH, 0, 0, self._scratch, 1, False)]
+        windows: list[tuple[int, ...]] = [(_Role.SCRATCH, 0, 0, self._scratch, 1, 1)]
         for index, (role, window) in enumerate(self._windows[1:], start=1):
             is_read = role == _Role.READ
             buffer = _place(window.vector, arguments) if is_read else len(arguments) + _place(window.vector, results)
             role = _Role.COEFFICIENTS if is_read and index not in self._in_lanes else role
-            windows.append((role, buffer, window.start, window.entries, window.block, is_read and window.count == 1))
+            windows.append((role, buffer, window.start, window.entries, window.block, window.count))
         if not self._operations:
             self._add(Code.FILL, 1, NOTHING)  # XLA cannot read an empty table.
         operations, coefficients = zip(*self._operations, strict=True)
         grouping, work = self.grouping, self._work + sum(window.entries for _, window in self._windows)
-        hints = grouping.scenarios, work, library.vector_bytes(), grouping.block, grouping.small, grouping.small or grouping.irregular
+        hints = (
+            grouping.scenarios,
+            work,
+            library.vector_bytes(),
+            grouping.block,
+            grouping.small,
+            grouping.small or grouping.irregular,
+        )
         integers = {"windows": windows, "operations": operations, "hints": hints}
         attributes = {name: np.array(values, np.int64).ravel() for name, values in integers.items()}
         return attributes | {"coefficients": np.array(coefficients, np.float64)}

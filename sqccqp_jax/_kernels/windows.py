@@ -21,14 +21,33 @@ def triangle(size: int) -> int:
     return size * (size + 1) // 2
 
 
+def to_blocks(array: Float[Array, "K n"], block: int) -> list[Array]:
+    """Its rows in blocks, each of them transposed: the whole blocks, and then the rest."""
+    if block >= len(array):
+        return [array.T]
+    whole = len(array) // block
+    head, rest = array[: whole * block], array[whole * block :]
+    return [head.reshape(whole, block, array.shape[1]).mT, *([rest.T] if len(rest) else [])]
+
+
+def from_blocks(vector: Float[Array, "_"], count: int, width: int, block: int) -> Float[Array, "count width"]:
+    """The inverse of `to_blocks`, from the entries of its parts."""
+    if block >= count:
+        return vector.reshape(width, count).T
+    whole, left = divmod(count, block)
+    head, rest = jnp.split(vector, [whole * block * width])
+    head = head.reshape(whole, width, block).mT.reshape(whole * block, width)
+    return jnp.concatenate([head, rest.reshape(width, left).T]) if left else head
+
+
 @record
 class Window:
-    """Some entries for each scenario, in a vector. Within a block of scenarios, each entry's values are adjacent."""
+    """Some entries for each scenario, in a vector that holds them as `to_blocks` does."""
 
     vector: Float[Array, "_"]
     entries: int = static()
     count: int = static()
-    """K, or 1 if the scenarios share the entries."""
+    """The scenarios that it has room for, or 1 if they share the entries."""
     block: int = static(default=1)
     start: int = static(default=0)
     magnitudes: bool = static(default=False)
@@ -40,9 +59,10 @@ class Window:
         return cls(array.ravel(), math.prod(array.shape[1:]), len(array))
 
     @classmethod
-    def by_entry(cls, array: Float[Array, "#K n"]) -> "Window":
-        """Of an array's transpose, which is free if it is part of a flat vector."""
-        return cls(array.T.ravel(), array.shape[1], len(array), block=len(array))
+    def in_blocks(cls, array: Float[Array, "#K n"], block: int) -> "Window":
+        """Of an array laid out in blocks, which is free if a flat vector holds it so."""
+        vector = jnp.concatenate([part.ravel() for part in to_blocks(array, block)])
+        return cls(vector, array.shape[1], len(array), min(block, len(array)))
 
     def is_same_as(self, other: Any) -> bool:
         return self.vector is other.vector and vars(self) | {"vector": None} == vars(other) | {"vector": None}

@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool, Float
 from .._jax import workarounds
 from .._jax.devices import Devices
 from .._jax.records import record, static
+from .._kernels.windows import from_blocks, to_blocks
 from .._settings import Settings, settings_for
 from .stage import AbstractStage, Operator, StageRows, Variables
 
@@ -88,13 +89,13 @@ class FlatLayout:
         return FlatLayout(tuple(stage.unsigned() for stage in self.stages), self.devices, lower_sign=1.0)
 
     def split(self, v: Vector) -> list[Variables]:
-        return _unravel(v, self._blocks)
+        return _unravel(v, self._spans)
 
     def join(self, parts: Iterable[Variables]) -> Vector:
-        return _ravel(parts, self._blocks)
+        return _ravel(parts, self._spans, self._transposes)
 
     def split_rows(self, rows: RowVector) -> list[StageRows]:
-        *parts, _ = _unravel(rows, self._row_blocks)
+        *parts, _ = _unravel(rows, self._row_spans)
         zeros = [jnp.zeros((1, stage.size), rows.dtype) for stage in self.stages]
         return [
             StageRows(general, lower if lower.size else zero, upper if upper.size else zero)
@@ -105,7 +106,7 @@ class FlatLayout:
         given = [part for rows in parts for part in rows]
         # Spare rows are marked false, and hold 1 so that dividing by them is safe.
         filler = jnp.full((1, 1), given[0].dtype != bool, given[0].dtype)
-        return _ravel([*given, filler], self._row_blocks)
+        return _ravel([*given, filler], self._row_spans, self._transposes)
 
     def by_scenario(self, values: Sequence[Float[Array, "#K 1"]]) -> Pair:
         """Gives every variable and every row of a scenario that scenario's value. There is an array for each stage."""
@@ -119,19 +120,23 @@ class FlatLayout:
         ]
 
     @property
-    def _blocks(self) -> list["_Block"]:
-        return [_Block(stage.count, stage.size, stage.scenarios_last) for stage in self.stages]
+    def _transposes(self) -> bool:
+        return self.stages[-1].scenarios_last
 
     @property
-    def _row_blocks(self) -> list["_Block"]:
+    def _spans(self) -> list["_Span"]:
+        return [_Span(stage.count, stage.size, stage.block) for stage in self.stages]
+
+    @property
+    def _row_spans(self) -> list["_Span"]:
         """The last is a few spare rows, which are absent from the problem."""
-        blocks = [
-            _Block(stage.count, 0 if part is None else part.shape[1], stage.scenarios_last)
+        spans = [
+            _Span(stage.count, 0 if part is None else part.shape[1], stage.block)
             for stage in self.stages
             for part in (stage.b, stage.lower, stage.upper)
         ]
-        spare = workarounds.padding_to_vectorise(sum(block.scenarios * block.width for block in blocks))
-        return [*blocks, _Block(1, spare if blocks[-1].scenarios_last else 0, blocks[-1].scenarios_last)]
+        spare = workarounds.padding_to_vectorise(sum(span.scenarios * span.width for span in spans))
+        return [*spans, _Span(1, spare if self._transposes else 0, 1)]
 
     def map_first_stage(self, function: Callable[[Array], Array], pair: Pair) -> Pair:
         """Applies a function to the entries of which every device has a copy, if there are several devices."""
@@ -145,7 +150,7 @@ class FlatLayout:
 
     @property
     def _first_sizes(self) -> tuple[int, int]:
-        return self.stages[0].size, sum(block.width for block in self._row_blocks[:3])
+        return self.stages[0].size, sum(span.width for span in self._row_spans[:3])
 
     def sum(self, v: Vector) -> Scalar:
         return self._total(v, self._first_sizes[0])
@@ -301,25 +306,25 @@ class FlatLayout:
         return Pair(self.join(dv), jnp.where(inverse_W != 0, self.join_rows(ddual), 0))
 
 
-class _Block(NamedTuple):
+class _Span(NamedTuple):
     """Where one array of a stage lies in a flat vector."""
 
     scenarios: int
     width: int
-    scenarios_last: bool
+    block: int
 
 
-def _ravel(parts: Iterable[Array], blocks: list[_Block]) -> Array:
-    def laid_out(part: Array, block: _Block) -> Array:
-        full = jnp.broadcast_to(part[:, : block.width], (block.scenarios, block.width))
-        return full.T if block.scenarios_last else full
+def _ravel(parts: Iterable[Array], spans: list[_Span], transposes: bool) -> Array:
+    def laid_out(part: Array, span: _Span) -> list[Array]:
+        full = jnp.broadcast_to(part[:, : span.width], (span.scenarios, span.width))
+        return [full] if span.block == 1 else to_blocks(full, span.block)
 
-    return workarounds.concatenate(list(map(laid_out, parts, blocks)), as_rows=blocks[-1].scenarios_last)
+    return workarounds.concatenate([piece for pieces in map(laid_out, parts, spans) for piece in pieces], transposes)
 
 
-def _unravel(flat: Array, blocks: list[_Block]) -> list[Array]:
-    pieces = jnp.split(flat, np.cumsum([block.scenarios * block.width for block in blocks[:-1]], dtype=int))
+def _unravel(flat: Array, spans: list[_Span]) -> list[Array]:
+    pieces = jnp.split(flat, np.cumsum([span.scenarios * span.width for span in spans[:-1]], dtype=int))
     return [
-        piece.reshape(width, count).T if scenarios_last else piece.reshape(count, width)
-        for piece, (count, width, scenarios_last) in zip(pieces, blocks, strict=True)
+        piece.reshape(span.scenarios, span.width) if span.block == 1 else from_blocks(piece, *span)
+        for piece, span in zip(pieces, spans, strict=True)
     ]

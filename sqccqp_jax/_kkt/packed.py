@@ -41,14 +41,11 @@ class PackedLayout(FlatLayout):
         return PackedLayout(_packed(FlatLayout(plain, self.devices).in_frame(axes).stages), self.devices)
 
     def windows(self, v: Any) -> list[Window]:
-        return _windows(v, [(stage.count, stage.size) for stage in self.stages])
+        return _windows(v, self._spans)
 
     def row_windows(self, rows: Any) -> list[Window]:
-        """All rows of each stage, and last the spare ones."""
-        *widths, spare = (block.width for block in self._row_blocks)
-        return _windows(
-            rows, [*((s.count, sum(widths[3 * i : 3 * i + 3])) for i, s in enumerate(self.stages)), (1, spare)]
-        )
+        """Each stage's general rows, lower bounds and upper bounds, and last the spare rows."""
+        return _windows(rows, self._row_spans)
 
     def _each_stage(self, write: Callable[[StageRoutine], object]) -> list[Any]:
         """The new flat vectors, and then Q(v) in each stage."""
@@ -178,6 +175,6 @@ def _packed(stages: Sequence[AbstractStage]) -> tuple[PackedStage, ...]:
     return stages[0].packed(held), *(stage.packed(None) for stage in stages[1:])
 
 
-def _windows(flat: Array, shapes: list[tuple[int, int]]) -> list[Window]:
-    starts = itertools.accumulate((count * width for count, width in shapes), initial=0)
-    return [Window(flat, width, count, count, start) for (count, width), start in zip(shapes, starts, strict=False)]
+def _windows(flat: Array, spans: Sequence[tuple[int, int, int]]) -> list[Window]:
+    starts = itertools.accumulate((count * width for count, width, _ in spans), initial=0)
+    return [Window(flat, width, count, block, at) for (count, width, block), at in zip(spans, starts, strict=False)]

@@ -8,6 +8,7 @@ import dataclasses
 from typing import Any, ClassVar, Protocol, Self
 
 import numpy as np
+from jaxtyping import Array, Float
 
 from .._jax.records import record, static
 from .._kernels.routine import Routine, Slice
@@ -42,6 +43,7 @@ class PackedStage(AbstractStage):
     Q: Any
     T: Any
     grouping: Grouping = static()
+    plain_block: int = static()
     plain: Any = dataclasses.field(default=None, kw_only=True)
     """The stage that it was made from, if that is to be packed anew in each frame of the cones."""
 
@@ -51,15 +53,25 @@ class PackedStage(AbstractStage):
     @classmethod
     def like(cls, stage: AbstractStage, **packed: Any) -> Self:
         """With the vectors of a plain stage."""
-        return cls(**{field.name: getattr(stage, field.name) for field in dataclasses.fields(AbstractStage)} | packed)
+        return cls(
+            **{field.name: getattr(stage, field.name) for field in dataclasses.fields(AbstractStage)} | packed,
+            plain_block=stage.block,
+        )
 
     @property
     def scenarios_last(self) -> bool:
         return True
 
     @property
+    def block(self) -> int:
+        return self.plain_block
+
+    @property
     def axial(self) -> Any:
         return np.zeros(0, int) if self.plain is None else self.plain.axial
+
+    def read(self, r: Routine, array: Float[Array, "#K n"]) -> Slice:
+        return r.read(Window.in_blocks(array, self.block))
 
     def work_size(self, factor: Any) -> int:
         return self.size + self.b.shape[1]
@@ -78,8 +90,8 @@ class PackedStage(AbstractStage):
 
     def hessian_diagonal(self, r: Routine, equations: StageEquations) -> Slice:
         """What is added to the matrices in H."""
-        diagonal = r.copy(r.read(Window.by_entry(equations.diagonal)))
-        r.multiply(diagonal, r.read(self.P.added), r.read(Window.by_entry(self.probability)))
+        diagonal = r.copy(self.read(r, equations.diagonal))
+        r.multiply(diagonal, r.read(self.P.added), self.read(r, self.probability))
         return diagonal
 
     def apply_jacobian(self, r: Routine, Qv: Any, to: Slice, v: Slice, times: float = 1) -> None:
@@ -92,7 +104,3 @@ class PackedStage(AbstractStage):
         self.A.adjoint(r, to, w, times)
         if Qv is not None:
             Qv.adjoint(r, to, w[self.linear_rows :], times)
-
-    def by_kind(self, rows: Slice) -> list[Slice]:
-        """The general rows, the lower bounds and the upper bounds. Bounds that the stage lacks are empty."""
-        return rows.split(self.b.shape[1], 0 if self.lower is None else self.size)

@@ -39,6 +39,10 @@ class StageRows(NamedTuple):
     upper: Variables
 
 
+_MOST_UNBLOCKED = 8_000
+"""A stage's variables and rows up to which they stay in cache, so that blocks would not repay their compiling."""
+
+
 class Operator(Protocol):
     """A linear map in each scenario. It is a pytree, and is differentiable in its leaves."""
 
@@ -174,6 +178,19 @@ class AbstractStage(abc.ABC):
     def scenarios_last(self) -> bool:
         """Whether flat vectors should hold this stage's arrays transposed, as its products would transpose them."""
         return False
+
+    @property
+    def lanes(self) -> int | None:
+        """The scenarios that its kernels take together, if the process has kernels for it."""
+        return None
+
+    @property
+    def block(self) -> int:
+        """The scenarios that a flat vector holds transposed together. Kernels work in place on blocks of their lanes."""
+        if not self.scenarios_last:
+            return 1
+        large = self.count * (self.size + self.b.shape[1]) > _MOST_UNBLOCKED
+        return self.lanes if self.lanes and large and not self.cones else self.count
 
     @property
     def count(self) -> int:

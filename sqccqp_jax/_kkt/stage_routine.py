@@ -28,24 +28,26 @@ class StageRoutine:
 
     def rows(self, rows: RowVector) -> list[Slice]:
         """General rows, lower bounds and upper bounds."""
-        return self.stage.by_kind(self.r.read(self.layout.row_windows(rows)[self.index]))
+        return [self.r.read(window) for window in self.layout.row_windows(rows)[3 * self.index :][:3]]
 
     def of_scenario(self, arrays: Sequence[Array]) -> Slice:
-        return self.r.read(Window.by_entry(arrays[self.index]))
+        return self.stage.read(self.r, arrays[self.index])
 
     def new_vector(self) -> Slice:
-        return self._new(self.layout.windows)
+        self._flats.append(self.r.write(self._new(self.layout.windows)[self.index]))
+        return self._flats[-1]
 
     def new_rows(self, filler: float = 1) -> list[Slice]:
-        return self.stage.by_kind(self._new(self.layout.row_windows, filler))
-
-    def _new(self, windows_of: Callable[[Any], list[Window]], filler: float = 0) -> Slice:
-        size = sum(window.count * window.entries for window in windows_of(None))
-        windows = windows_of(next(self._begun, jax.ShapeDtypeStruct((size,), self.layout.dtype)))
-        for spare in windows[len(self.layout.stages) :] if self.index == 0 else ():
+        *windows, spare = self._new(self.layout.row_windows)
+        if self.index == 0:
             self.r.fill(self.r.write(spare), filler)
-        self._flats.append(self.r.write(windows[self.index]))
-        return self._flats[-1]
+        parts = [self.r.write(window) for window in windows[3 * self.index :][:3]]
+        self._flats.append(parts[0])
+        return parts
+
+    def _new(self, windows_of: Callable[[Any], list[Window]]) -> list[Window]:
+        size = sum(window.count * window.entries for window in windows_of(None))
+        return windows_of(next(self._begun, jax.ShapeDtypeStruct((size,), self.layout.dtype)))
 
     def Q(self, v: Vector, keep: bool = False) -> Any:
         if (Q := self.stage.Q) is None:
@@ -57,7 +59,7 @@ class StageRoutine:
 
     def cost_curvature(self, to: Slice, v: Vector) -> None:
         self.stage.P.apply(self.r, unweighted := self.r.scratch(len(to)), self.variables(v))
-        self.r.multiply(to, self.r.read(Window.by_entry(self.stage.probability)), unweighted)
+        self.r.multiply(to, self.stage.read(self.r, self.stage.probability), unweighted)
 
     def row_curvature(self, to: list[Slice], Qu: Any, v: Vector, times: float = 1) -> None:
         if Qu is not None:

@@ -38,6 +38,11 @@ class _Sweeps(NamedTuple):
         return [(steps + 1) * triangle(n), steps * n * n, steps * n * m, steps * triangle(m), steps * n]
 
 
+def riccati_grouping(stage: Any) -> Grouping:
+    entries = sum(_Sweeps.sizes(stage.grid))
+    return Grouping.of(stage.count, stage.q.dtype, entries, _MOST_IN_LANES)._replace(irregular=True)
+
+
 @record
 class _AtEntry:
     """What the Schur complement needs of an `EnteredKernel`."""
@@ -75,7 +80,7 @@ class PackedRiccati(PackedStage):
 
     @classmethod
     def of(cls, stage: Any) -> "PackedRiccati":
-        grouping = Grouping.of(stage.count, stage.q.dtype, sum(_Sweeps.sizes(stage.grid)), _MOST_IN_LANES)
+        grouping = riccati_grouping(stage)
         parts = {
             "P": PackedWeights.of(grouping, stage.P),
             "A": PackedPathRows.of(grouping, stage.A),
@@ -83,7 +88,7 @@ class PackedRiccati(PackedStage):
             and PackedIntegralForms(tuple(PackedWeights.of(grouping, w) for w in stage.Q.weights), stage.size),
             "T": stage.T and PackedTechnology.of(grouping, stage.T),
         }
-        return cls.like(stage, **parts, plain_T=stage.T, grouping=grouping._replace(irregular=True))
+        return cls.like(stage, **parts, plain_T=stage.T, grouping=grouping)
 
     @property
     def _grid(self) -> Grid:
@@ -136,8 +141,8 @@ class PackedRiccati(PackedStage):
     def _recede(self, r: Routine, sweeps: _Sweeps, equations: StageEquations) -> None:
         """Finds the sweeps' matrices, backwards in time."""
         steps, n, m = self._grid.steps, self._grid.states, self._grid.controls
-        on_states, on_controls = r.read(Window.by_entry(equations.diagonal)).split(self._grid.state_entries)
-        W, shift = r.read(Window.by_entry(equations.W)), r.read(Window.by_scenario(equations.pivot_shift[None]))
+        on_states, on_controls = self.read(r, equations.diagonal).split(self._grid.state_entries)
+        W, shift = self.read(r, equations.W), r.read(Window.by_scenario(equations.pivot_shift[None]))
         transition, response = r.read(self.A.transition), r.read(self.A.response)
         Q, R, final = (self._weighted(r, equations, name, size) for name, size in (("Q", n), ("R", m), ("final", n)))
 
@@ -179,8 +184,8 @@ class PackedRiccati(PackedStage):
     def _weighted(self, r: Routine, equations: StageEquations, name: str, size: int) -> Slice:
         """One kind of weight in H: for each time, or once if no term varies."""
         scales = [
-            r.read(Window.by_entry(self.probability)),
-            *r.read(Window.by_entry(equations.quad_duals)).rows(self.quadratics),
+            self.read(r, self.probability),
+            *self.read(r, equations.quad_duals).rows(self.quadratics),
         ]
         windows = [getattr(weights, name) for weights in (self.P, *(self.Q.weights if self.Q else ()))]
         terms = [(scale, r.read(window)) for scale, window in zip(scales, windows, strict=True) if window is not None]

@@ -33,7 +33,7 @@ from .._kernels import primitives
 from .._kkt.cholesky import inverse_factor
 from .._kkt.stage import AbstractStage, GeneralRows, StageEquations, Variables
 from ._operators import Grid, IntegralForms, PathRows, Weights
-from ._packed_riccati import PackedRiccati
+from ._packed_riccati import PackedRiccati, riccati_grouping
 from ._recurrence import recurrence, times
 
 _UNROLLED_STEPS = 4
@@ -54,6 +54,10 @@ class RiccatiStage(AbstractStage):
     @property
     def scenarios_last(self) -> bool:
         return primitives.available()
+
+    @property
+    def lanes(self) -> int | None:
+        return riccati_grouping(self).block if primitives.available() else None
 
     @property
     def linked(self) -> tuple[int, ...]:

@@ -86,7 +86,7 @@ class _PackedDense(PackedStage):
         matrices = [matrix for matrix in (self.A, self.T) if matrix is not None]
         for matrix in matrices:
             matrix.add_to(r, to := r.result(m * matrix.width))
-            self._turn(r, to, r.read(Window.by_entry(axis)), matrix.width)
+            self._turn(r, to, self.read(r, axis), matrix.width)
         A, *T = (Rows((entries,), (m,), matrix.width) for entries, matrix in zip(r.run(), matrices, strict=True))
         return dataclasses.replace(self, A=A, T=T[0] if T else None, E=None)
 
@@ -111,9 +111,9 @@ class _PackedDense(PackedStage):
     def _add_hessian(self, r: Routine, to: Slice, equations: StageEquations, schur: PackedSchur | None) -> None:
         r.add_diagonal(to, self.hessian_diagonal(r, equations))
         if self.P.matrix is not None:
-            r.multiply(to, r.read(self.P.matrix.triangle), r.read(Window.by_entry(self.probability)))
+            r.multiply(to, r.read(self.P.matrix.triangle), self.read(r, self.probability))
         if self.Q is not None and self.Q.triangles is not None:
-            r.rmatvec(to, r.read(self.Q.triangles), r.read(Window.by_entry(equations.quad_duals)))
+            r.rmatvec(to, r.read(self.Q.triangles), self.read(r, equations.quad_duals))
         if schur is not None and len(schur.columns) == self.size:
             r.add(to, r.read(schur.triangle))
         elif schur is not None:
@@ -149,7 +149,7 @@ class PackedDualNormal(_PackedDense):
 
     def factor(self, equations: StageEquations, schur_complement: PackedSchur | None = None) -> Any:
         n, m, r = self.size, self.b.shape[1], Routine(self.grouping)
-        W, shift = r.read(Window.by_entry(equations.W)), r.read(Window.by_scenario(equations.pivot_shift[None]))
+        W, shift = self.read(r, equations.W), r.read(Window.by_scenario(equations.pivot_shift[None]))
         factor = self._parts(r.result(triangle(m) + (n if self.diagonal else triangle(n) + m * n)))
         if self.diagonal:
             H, J, Z = self.hessian_diagonal(r, equations), r.scratch(m * n), r.scratch(m * n)
@@ -226,7 +226,7 @@ class PackedPrimalNormal(_PackedDense):
 
     def factor(self, equations: StageEquations, schur_complement: PackedSchur | None = None) -> Any:
         n, m, kept, r = self.size, self.b.shape[1], self.equalities, Routine(self.grouping)
-        W, shift = r.read(Window.by_entry(equations.W)), r.read(Window.by_scenario(equations.pivot_shift[None]))
+        W, shift = self.read(r, equations.W), r.read(Window.by_scenario(equations.pivot_shift[None]))
         entries = r.result(m - kept + triangle(n + kept))
         D, rest = self._parts(entries)
         r.invert(D, W[kept:])

@@ -22,6 +22,15 @@ from .symbolic import Symbolic, symbolic_for
 
 _MOST_IN_LANES = 2_000_000
 """Lanes pay even out of cache, since they share the index tables. This only bounds a thread's working memory."""
+_USUAL_COLUMN = 4
+"""The entries in a column of the factor, in the SMPS instances that were tried."""
+
+
+def sparse_grouping(stage: Any, entries: int = 0) -> Grouping:
+    """The flat vectors are laid out before the factor's entries are known, so its nodes decide whether it is small."""
+    likely = _USUAL_COLUMN * (stage.size + stage.b.shape[1])
+    grouping = Grouping.of(stage.count, stage.q.dtype, likely, _MOST_IN_LANES)._replace(irregular=True)
+    return grouping if entries <= _MOST_IN_LANES else grouping._replace(block=1, small=False)
 
 
 def is_definite(graph: Graph, *terms: Float[Array, "#K _"]) -> Bool[Array, "#K"]:
@@ -66,7 +75,7 @@ class PackedSparse(PackedStage):
     @classmethod
     def of(cls, stage: Any, graph: Graph) -> "PackedSparse":
         symbolic = symbolic_for(graph)
-        grouping = Grouping.of(stage.count, stage.q.dtype, len(symbolic.keys), _MOST_IN_LANES)
+        grouping = sparse_grouping(stage, len(symbolic.keys))
         P, A, T = (matrix and Scattered.of(grouping, matrix) for matrix in (stage.P.matrix, stage.A, stage.T))
         parts = {
             "P": Cost.of(grouping, P, stage.P),
@@ -74,7 +83,7 @@ class PackedSparse(PackedStage):
             "Q": stage.Q and ScatteredForms.of(grouping, stage.Q),
             "T": T,
         }
-        return cls.like(stage, **parts, grouping=grouping._replace(irregular=True), symbolic=symbolic, columns=stage.linked)
+        return cls.like(stage, **parts, grouping=grouping, symbolic=symbolic, columns=stage.linked)
 
     def work_size(self, factor: Any) -> int:
         return self.size + self.b.shape[1] + len(self.symbolic.tail)
@@ -102,15 +111,13 @@ class PackedSparse(PackedStage):
         n, place, values = self.size, self.symbolic.place, r.scratch(len(self.symbolic.keys))
         diagonal = self.symbolic.columns.starts[self.symbolic.turn]
         _put(r, values, diagonal[:n], self.hessian_diagonal(r, equations))
-        _put(r, values, diagonal[n : n + self.b.shape[1]], r.read(Window.by_entry(equations.W)), -1)
+        _put(r, values, diagonal[n : n + self.b.shape[1]], self.read(r, equations.W), -1)
 
         def add_weighted(
             rows: np.ndarray, columns: np.ndarray, entries: Slice, weights: Array, which: np.ndarray
         ) -> None:
             kept = np.flatnonzero(rows <= columns)
-            r.sparse_matvec(
-                values, place(rows, columns)[kept], entries, kept, r.read(Window.by_entry(weights)), which[kept]
-            )
+            r.sparse_matvec(values, place(rows, columns)[kept], entries, kept, self.read(r, weights), which[kept])
 
         for rows, columns, entries in () if self.P.matrix is None else self.P.matrix.parts(r):
             add_weighted(rows, columns, entries, self.probability, np.zeros_like(rows))

@@ -17,7 +17,7 @@ from ..._sparse import Pattern
 from .. import frames
 from ..cost_matrix import CostMatrix
 from ..faults import Convexity, convexity_margin
-from ..packed.sparse import PackedSparse, is_definite
+from ..packed.sparse import PackedSparse, is_definite, sparse_grouping
 from ..schur import SchurComplement
 from .factor import Elimination, eliminate, has_positive_pivots
 from .matrix import Entries, SparseForms, SparseMatrix, diagonal_of
@@ -40,6 +40,10 @@ class SparseStage(AbstractStage):
     @property
     def scenarios_last(self) -> bool:
         return True
+
+    @property
+    def lanes(self) -> int | None:
+        return sparse_grouping(self).block if primitives.available() else None
 
     has_kernels = True
 

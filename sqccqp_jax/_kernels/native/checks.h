@@ -45,11 +45,11 @@ class Checker {
     if (!within(window.buffer, buffers_) || !within(window.start, kTooFar) || !within(window.block - 1, INT32_MAX))
       return false;
     if (window.block < routine_.scenarios && (window.block & (window.block - 1))) return false;
-    const Index blocks = window.shared ? 1 : (routine_.scenarios + window.block - 1) / window.block;
     const Index size = routine_.buffers[window.buffer].size;
     if (window.role == Role::kSum) return window.buffer >= arguments_ && size == window.entries;
-    if (window.role == Role::kWrite && (window.buffer < arguments_ || window.shared)) return false;
-    return window.start + blocks * window.block * window.entries <= size;
+    if (window.role == Role::kWrite && window.buffer < arguments_) return false;
+    if (window.count < routine_.scenarios && (window.count != 1 || window.role == Role::kWrite)) return false;
+    return within(window.count, INT32_MAX) && window.start + window.count * window.entries <= size;
   }
 
   bool fits(const Operation& op, Index turns) const {

@@ -97,7 +97,7 @@ class Interpreter {
     V* memory = static_cast<V*>(thread_memory(entries * sizeof(V)));
     views_ = reinterpret_cast<View*>(memory), memory += for_views;
     for (Index w = 0; w < routine.window_count; ++w) {
-      views_[w] = {routine.windows[w], access(routine.windows[w]), nullptr, memory, memory};
+      views_[w] = {routine.windows[w], access(routine.windows[w]), nullptr, 0, memory, memory};
       memory += copied_entries(routine.windows[w]);
     }
   }
@@ -135,27 +135,32 @@ class Interpreter {
     kNone,      // They are in no buffer.
     kScalars,   // They need not: they are coefficients that all lanes share.
     kSame,      // All lanes get the same values.
-    kVectors,   // They lie in the buffer as vectors.
-    kAdjacent,  // Each entry is a vector, far from the next.
+    kAdjacent,  // The lanes of an entry lie side by side. If the entries do too, they are used in place.
     kApart,     // Lane by lane.
+  };
+
+  // Where one lane's entries lie in a buffer.
+  struct Lane {
+    T* first;
+    Index stride;
+    T& operator[](Index i) const { return first[i * stride]; }
   };
 
   struct View {
     Window window;
     Access access;
     T* first;  // The first entry of the first lane.
+    Index stride;  // From there to its next entry.
     V* copy;
     V* lanes;  // The entries: in the buffer, or the copy.
   };
 
   Access access(const Window& window) const {
     if (window.role == Role::kScratch || window.role == Role::kSum) return Access::kNone;
-    if (kLanes == 1 && window.block == 1) return Access::kVectors;
-    if (window.role != Role::kWrite && (across_members_ ? routine_.buffers[window.buffer].members == 1 : window.shared))
+    if (kLanes == 1 && window.block == 1) return Access::kAdjacent;
+    if (window.role != Role::kWrite && (across_members_ ? routine_.buffers[window.buffer].members == 1 : window.count == 1))
       return window.role == Role::kCoefficients && window.block == 1 ? Access::kScalars : Access::kSame;
-    if (across_members_) return Access::kApart;
-    if (window.block == kLanes) return Access::kVectors;
-    return window.block >= routine_.scenarios ? Access::kAdjacent : Access::kApart;
+    return !across_members_ && window.block >= least(kLanes, routine_.scenarios) ? Access::kAdjacent : Access::kApart;
   }
 
   Index copied_entries(const Window& window) const { return access(window) == Access::kScalars ? 0 : window.entries; }
@@ -174,12 +179,12 @@ class Interpreter {
   void open(View& view, bool summing) {
     const Window& window = view.window;
     const T* const before = view.first;
-    if (view.access != Access::kNone) view.first = address(window, 0);
-    if (view.access == Access::kVectors) {
-      view.lanes = reinterpret_cast<V*>(view.first);
-    } else {
-      view.lanes = view.copy;
+    if (view.access != Access::kNone) {
+      const Lane lane = locate(window, 0);
+      view.first = lane.first, view.stride = lane.stride;
     }
+    const bool in_place = view.access == Access::kAdjacent && view.stride == kLanes;
+    view.lanes = in_place ? reinterpret_cast<V*>(view.first) : view.copy;
     if (window.role >= Role::kWrite) {
       if (window.role != Role::kSum || !summing) std::memset(static_cast<void*>(view.lanes), 0, window.entries * sizeof(V));
     } else if (view.lanes == view.copy && view.access != Access::kScalars) {
@@ -205,36 +210,37 @@ class Interpreter {
   }
 
   void gather(const View& view) const {
-    const Index entries = view.window.entries, stride = view.window.block;
+    const Index entries = view.window.entries, stride = view.stride;
     const T* const first = view.first;
     V* const copy = view.copy;
     if (view.access == Access::kSame) {
       for (Index i = 0; i < entries; ++i) copy[i] = first[i * stride] - V{};
-    } else if (view.access != Access::kApart && (filled_ == kLanes || has_room_after(view))) {
+    } else if (view.access == Access::kAdjacent && (filled_ == kLanes || has_room_after(view))) {
       for (Index i = 0; i < entries; ++i) assign(copy + i, reinterpret_cast<const V*>(first + i * stride));
     } else {
-      const T* sources[kLanes];
-      for (Index lane = 0; lane < kLanes; ++lane) sources[lane] = lane < filled_ ? address(view.window, lane) : first;
+      Lane sources[kLanes];
+      for (Index lane = 0; lane < kLanes; ++lane) sources[lane] = locate(view.window, lane < filled_ ? lane : 0);
       for (Index i = 0; i < entries; ++i)
-        for (Index lane = 0; lane < kLanes; ++lane) reinterpret_cast<T*>(copy + i)[lane] = sources[lane][i * stride];
+        for (Index lane = 0; lane < kLanes; ++lane) reinterpret_cast<T*>(copy + i)[lane] = sources[lane][i];
     }
   }
 
   void scatter(const View& view) const {
-    const Index entries = view.window.entries, stride = view.window.block;
+    constexpr Index kWidth = sizeof(Vector<T>) / sizeof(T);
+    const Index entries = view.window.entries, stride = view.stride;
+    T* const first = view.first;
     const V* const copy = view.copy;
     Index lane = 0;
-    if (T* const first = view.first; view.access != Access::kApart && filled_ == kLanes) {
+    if (view.access == Access::kAdjacent && filled_ == kLanes) {
       for (Index i = 0; i < entries; ++i) assign(reinterpret_cast<V*>(first + i * stride), copy + i);
       return;
-    } else if (view.access != Access::kApart) {
-      for (constexpr Index kWidth = sizeof(Vector<T>) / sizeof(T); lane + kWidth <= filled_; lane += kWidth)
-        for (Index i = 0; i < entries; ++i)
-          std::memcpy(first + i * stride + lane, reinterpret_cast<const T*>(copy + i) + lane, sizeof(Vector<T>));
     }
+    for (; view.access == Access::kAdjacent && lane + kWidth <= filled_; lane += kWidth)
+      for (Index i = 0; i < entries; ++i)
+        std::memcpy(first + i * stride + lane, reinterpret_cast<const T*>(copy + i) + lane, sizeof(Vector<T>));
     for (; lane < filled_; ++lane) {
-      T* const first = view.access == Access::kApart ? address(view.window, lane) : view.first + lane;
-      for (Index i = 0; i < entries; ++i) first[i * stride] = reinterpret_cast<const T*>(copy + i)[lane];
+      const Lane to = locate(view.window, lane);
+      for (Index i = 0; i < entries; ++i) to[i] = reinterpret_cast<const T*>(copy + i)[lane];
     }
   }
 
@@ -242,16 +248,16 @@ class Interpreter {
   bool has_room_after(const View& view) const {
     const Buffer& buffer = routine_.buffers[view.window.buffer];
     const Index offset = view.first - static_cast<T*>(buffer.data);
-    return offset + (view.window.entries - 1) * view.window.block + kLanes <= buffer.members * buffer.size;
+    return offset + (view.window.entries - 1) * view.stride + kLanes <= buffer.members * buffer.size;
   }
 
-  // Of a window's first entry in one lane.
-  T* address(const Window& window, Index lane) const {
+  Lane locate(const Window& window, Index lane) const {
     const Buffer& buffer = routine_.buffers[window.buffer];
-    const Index k = window.shared ? 0 : scenario_ + !across_members_ * lane;
-    const Index within = k < window.block ? k : k & (window.block - 1);
-    const Index offset = window.start + (k - within) * window.entries + within;
-    return static_cast<T*>(buffer.data) + part(buffer, member_ + across_members_ * lane) * buffer.size + offset;
+    const Index k = window.count == 1 ? 0 : scenario_ + !across_members_ * lane;
+    const Index within = k < window.block ? k : k & (window.block - 1), before = k - within;
+    const Index start = part(buffer, member_ + across_members_ * lane) * buffer.size + window.start;
+    return {static_cast<T*>(buffer.data) + start + before * window.entries + within,
+            least(window.block, window.count - before)};
   }
 
   // Which part of a buffer a member sees, by the rules of broadcasting.

@@ -21,12 +21,12 @@ enum class Role : Index {
   kScratch,
 };
 
-// Entry i of scenario k is at start + (k / block) · entries · block + i · block + k % block.
+// The scenarios lie in blocks, of which the last may be short. Within a block each entry's values are adjacent.
 // A block holds all scenarios, or a power of two. A window that is not read starts as zeros.
 struct Window {
   Role role;
   Index buffer, start, entries, block;
-  Index shared;  // Whether every scenario sees the entries of the first.
+  Index count;  // The scenarios that it has room for. If 1, every scenario sees the same entries.
 };
 
 struct Slice {

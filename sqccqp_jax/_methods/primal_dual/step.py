@@ -141,7 +141,9 @@ def _kink_factor(system: System, point: Point, predictor: Direction) -> RowVecto
     return jnp.maximum(system.settings.kink_correction / jnp.maximum(fall, 0.5) ** 2, 1)
 
 
-def _second_order_residuals(system: System, point: Point, change: Point, forecast: Forecast) -> tuple[ArrayLike, ArrayLike]:
+def _second_order_residuals(
+    system: System, point: Point, change: Point, forecast: Forecast
+) -> tuple[ArrayLike, ArrayLike]:
     """Σ dλ[j] Q[j] dv and ½⟨dv, Q[j] dv⟩. The residuals are only quadratic, so they have no further terms."""
     if not system.has_quadratic_rows:
         return 0, 0
