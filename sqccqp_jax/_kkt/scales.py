@@ -46,14 +46,14 @@ class Scales:
     def dual(self) -> RowVector:
         units = self.system.units
         return (
-            cones.in_tangents(self.system, jnp.abs(self.point.dual)) + self._least_price * units.share.rows / units.rows
+            cones.in_tangents(self.system, jnp.abs(self.point.dual)) + self._least_price * units.prices.rows
         )
 
     @property
     def equations(self) -> Pair:
         """Those of r_dual and r_primal."""
         units, terms = self.system.units, self.magnitudes.terms
-        return Pair(terms.v + self._least_price * units.share.v / units.v, terms.rows + self._least_extent * units.rows)
+        return Pair(terms.v + self._least_price * units.prices.v, terms.rows + self._least_extent * units.rows)
 
     def rows_with_floor(self, floor: float) -> RowVector:
         """The terms of r_primal, plus this many units at the point's extent."""
@@ -124,7 +124,7 @@ class Scaler:
             return self.terms(system, v, jnp.abs(point.dual))
 
         def guessed() -> Pair:
-            return Pair(price * units.share.v / units.v, extent * units.rows)
+            return Pair(price * units.prices.v, extent * units.rows)
 
         terms = summed() if measured is None else system.devices.cond(measured, summed, guessed)
         return Scales(system, point, Magnitudes(terms, extent, price * extent, self.curvature_extent))

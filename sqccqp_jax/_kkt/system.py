@@ -78,20 +78,23 @@ class Units:
     """Of the objective."""
     mu: Scalar
     """Of one slack times its multiplier."""
-    share: Pair
-    """The share of the probability that each entry's scenario has, but an average share in place of 0."""
+    prices: Pair
+    """Of r_dual and of λ, for a cost of 1. Each is its scenario's share of the probability, over the entry's unit."""
 
     @classmethod
     def of(cls, layout: FlatLayout, v: Sequence[Variables], general: Sequence[Array], cost: Scalar) -> "Units":
         """From the units of each stage's variables and general rows, and of the objective."""
         first, *rest = (stage.probability for stage in layout.stages)
+        # A scenario without probability gets an average share.
         shares = [jnp.where(p > 0, p / layout.devices.sum(p.sum()), 1 / layout.scenario_count) for p in rest]
-        rows = layout.join_rows(zip(general, v, v, strict=True))
-        return cls(layout.join(v), rows, cost, cost / layout.scenario_count, layout.by_scenario([first, *shares]))
+        units = Pair(layout.join(v), layout.join_rows(zip(general, v, v, strict=True)))
+        prices = jax.tree.map(jnp.divide, layout.by_scenario([first, *shares]), units)
+        return cls(*units, cost, cost / layout.scenario_count, prices)
 
     def agreed(self, layout: FlatLayout) -> "Units":
         """The same on all devices, where they concern the first stage or the whole."""
-        return Units(*layout.agreed(Pair(self.v, self.rows)), *layout.devices.agreed((self.cost, self.mu)), self.share)
+        units, prices = layout.agreed(Pair(self.v, self.rows)), layout.agreed(self.prices)
+        return Units(*units, *layout.devices.agreed((self.cost, self.mu)), prices)
 
 
 @record

@@ -43,9 +43,9 @@ def residual_scales(scales: Scales, residuals: Residuals, tol: Scalar) -> Pair:
     rhs = Pair(
         system.magnitude(residuals.gradient), cones.pooled(system, jnp.minimum(jnp.abs(system.b), jnp.abs(tangent)))
     )
-    rounding = system.settings.rounding / tol
+    rounding, share = system.settings.rounding / tol, system.units.prices.v * system.units.v
     return Pair(
-        jnp.minimum(scales.equations.v, system.units.share.v + rhs.v) + rounding * terms.v,
+        jnp.minimum(scales.equations.v, share + rhs.v) + rounding * terms.v,
         jnp.minimum(scales.rows_with_floor(system.settings.scale_floor), 1 + rhs.rows) + rounding * terms.rows,
     )
 

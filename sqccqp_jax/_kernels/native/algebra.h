@@ -27,9 +27,7 @@ constexpr Index least(Index a, Index b) { return a < b ? a : b; }
 
 template <class T>
 Vector<T> load(const T* unaligned) {
-  Vector<T> vector;
-  std::memcpy(&vector, unaligned, sizeof vector);
-  return vector;
+  return reinterpret_cast<const Vectors<T, 1>*>(unaligned)->parts[0];
 }
 
 // Adds the halves of a vector until one number is left.
