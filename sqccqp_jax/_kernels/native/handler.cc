@@ -9,7 +9,6 @@
 #include <cstring>
 #include <memory>
 #include <new>
-#include <optional>
 #include <vector>
 
 #ifdef __linux__
@@ -72,8 +71,8 @@ struct Hints {
   Index scenarios;
   Index work;          // Operations in one scenario.
   Index vector_bytes;  // At most.
-  Index block;  // The scenarios that fill the lanes together, or 1.
-  Index small;  // Whether several vectors of them would stay in cache.
+  Index block;         // The scenarios that fill the lanes together, or 1.
+  Index small;         // Whether several vectors of them would stay in cache.
   Index may_fill_lanes_with_members;
 };
 
@@ -87,39 +86,10 @@ struct Call {
   Routine routine;
 };
 
-// Deals tasks so that a thread gets the same scenarios in one call after another, and finds their data in its cache.
-// Each thread has a share, which it takes from the front. Then it helps with the others, from their backs.
-class Dealer {
- public:
-  Dealer(Index tasks, Index threads) : tasks_(tasks), shares_(threads) {}
-
-  template <class F>
-  void deal(F perform) {
-    const Index count = shares_.size();
-    thread_local Index usual = 0;
-    Index own = usual % count;
-    while (shares_[own].claimed.exchange(true)) own = (own + 1) % count;
-    if (count > 1) usual = own;
-    for (Index i = 0; i < count; ++i) {
-      const Index index = (own + i) % count, first = index * tasks_ / count, end = (index + 1) * tasks_ / count;
-      Share& share = shares_[index];
-      for (Index front = first; share.taken++ < end - first;) perform(i ? end - ++share.from_back : front++);
-    }
-  }
-
- private:
-  struct alignas(64) Share {
-    std::atomic<bool> claimed = false;
-    std::atomic<Index> taken = 0, from_back = 0;
-  };
-  const Index tasks_;
-  std::vector<Share> shares_;
-};
-
 template <class T>
 class Job {
  public:
-  Job(std::unique_ptr<Call> call, const Hints& hints, Index threads) : call_(std::move(call)), routine_(call_->routine) {
+  Job(std::unique_ptr<Call> call, const Hints& hints) : call_(std::move(call)), routine_(call_->routine) {
     const Index bytes = std::clamp<Index>(hints.vector_bytes, 16, sqccqp_vector_bytes()), narrow = bytes / sizeof(T);
     const auto fills = [](Index count, Index lanes) { return 2 * count >= lanes; };
     run_ = interpreter<T>(bytes);
@@ -142,17 +112,15 @@ class Job {
     scenarios_each_ = divide_up(columns, divide_up(wanted, rows)) * scenario_step;
     cuts_ = divide_up(routine_.scenarios, scenarios_each_);
     unfinished_ = tasks_ = cuts_ * divide_up(routine_.members, members_each_);
-    threads_ = std::clamp<Index>(threads, 1, tasks_);
-    dealer_.emplace(tasks_, threads_);
     partial_sums_.resize(cuts_ * sum_.members * sum_.size);
   }
 
-  Index threads() const { return threads_; }
+  Index tasks() const { return tasks_; }
   ffi::Future future() const { return ffi::Future(promise_); }
 
   // Takes tasks until there are none left.
   void work() {
-    dealer_->deal([this](Index task) {
+    for (Index task; (task = next_++) < tasks_;) {
       const Index cut = task % cuts_, member = task / cuts_ * members_each_, scenario = cut * scenarios_each_;
       try {
         run_(routine_, {lanes_, vectors_, member, std::min(member + members_each_, routine_.members), scenario,
@@ -162,7 +130,7 @@ class Job {
         out_of_memory_ = true;
       }
       if (--unfinished_ == 0) finish();
-    });
+    }
   }
 
  private:
@@ -184,9 +152,8 @@ class Job {
   Index vectors_ = 1;
   Buffer sum_ = {};
   std::vector<T> partial_sums_;
-  Index members_each_, scenarios_each_, cuts_, tasks_, threads_;
-  std::optional<Dealer> dealer_;
-  std::atomic<Index> unfinished_;
+  Index members_each_, scenarios_each_, cuts_, tasks_;
+  std::atomic<Index> next_ = 0, unfinished_;
   std::atomic<bool> out_of_memory_ = false;
   ffi::Promise promise_;
 };
@@ -203,9 +170,9 @@ void ask_for_huge_pages([[maybe_unused]] const ffi::AnyBuffer& buffer) {
 
 template <class T>
 ffi::Future start(std::unique_ptr<Call> call, const Hints& hints, ffi::ThreadPool& pool) {
-  const auto job = std::make_shared<Job<T>>(std::move(call), hints, pool.num_threads());
+  const auto job = std::make_shared<Job<T>>(std::move(call), hints);
   ffi::Future future = job->future();
-  for (Index helper = 1; helper < job->threads(); ++helper)
+  for (Index helper = 1; helper < std::min(pool.num_threads(), job->tasks()); ++helper)
     pool.Schedule([job] { job->work(); });
   job->work();
   return future;

@@ -149,7 +149,7 @@ class Interpreter {
   struct View {
     Window window;
     Access access;
-    T* first;  // The first entry of the first lane.
+    T* first;      // The first entry of the first lane.
     Index stride;  // From there to its next entry.
     V* copy;
     V* lanes;  // The entries: in the buffer, or the copy.
@@ -158,7 +158,8 @@ class Interpreter {
   Access access(const Window& window) const {
     if (window.role == Role::kScratch || window.role == Role::kSum) return Access::kNone;
     if (kLanes == 1 && window.block == 1) return Access::kAdjacent;
-    if (window.role != Role::kWrite && (across_members_ ? routine_.buffers[window.buffer].members == 1 : window.count == 1))
+    if (window.role != Role::kWrite &&
+        (across_members_ ? routine_.buffers[window.buffer].members == 1 : window.count == 1))
       return window.role == Role::kCoefficients && window.block == 1 ? Access::kScalars : Access::kSame;
     return !across_members_ && window.block >= least(kLanes, routine_.scenarios) ? Access::kAdjacent : Access::kApart;
   }
@@ -186,7 +187,8 @@ class Interpreter {
     const bool in_place = view.access == Access::kAdjacent && view.stride == kLanes;
     view.lanes = in_place ? reinterpret_cast<V*>(view.first) : view.copy;
     if (window.role >= Role::kWrite) {
-      if (window.role != Role::kSum || !summing) std::memset(static_cast<void*>(view.lanes), 0, window.entries * sizeof(V));
+      if (window.role != Role::kSum || !summing)
+        std::memset(static_cast<void*>(view.lanes), 0, window.entries * sizeof(V));
     } else if (view.lanes == view.copy && view.access != Access::kScalars) {
       if (view.access != Access::kSame || view.first != before) gather(view);
     }

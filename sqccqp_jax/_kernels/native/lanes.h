@@ -59,14 +59,14 @@ template <class V, class F, class... Arguments>
 template <class A, class B>
 using Wider = std::enable_if_t<kVectors<A> || kVectors<B>, std::conditional_t<kIsScalar<A>, B, A>>;
 
-#define SQCCQP_OPERATOR(op)                                                       \
-  template <class A, class B>                                                     \
-  [[gnu::always_inline]] inline Wider<A, B> operator op(const A& a, const B& b) { \
-    return lanewise<Wider<A, B>>([](auto x, auto y) { return x op y; }, a, b);    \
-  }                                                                               \
-  template <class A, class B>                                                     \
-  [[gnu::always_inline]] inline Wider<A, B>& operator op##=(A& a, const B& b) {   \
-    return a = a op b;                                                            \
+#define SQCCQP_OPERATOR(op)                                                        \
+  template <class A, class B>                                                      \
+  [[gnu::always_inline]] inline Wider<A, B> operator op(const A& a, const B& b) {  \
+    return lanewise<Wider<A, B>>([](auto x, auto y) { return x op y; }, a, b);     \
+  }                                                                                \
+  template <class A, class B>                                                      \
+  [[gnu::always_inline]] inline Wider<A, B>& operator op## = (A & a, const B& b) { \
+    return a = a op b;                                                             \
   }
 SQCCQP_OPERATOR(+)
 SQCCQP_OPERATOR(-)
