@@ -80,8 +80,10 @@ def materialised(tree: T) -> T:
 def after(flag: Flag, arrays: Any) -> Flag:
     """The flag, made to wait for some arrays.
 
-    Before jaxlib 0.10 overwrites a vector that a loop carries, it copies it, unless all its readers must have ended.
+    On a CPU, jaxlib 0.10 copies a vector that a loop overwrites, unless the writer depends on all of its readers.
     """
+    if not targets.on_cpu():
+        return flag
     total = sum(leaf.ravel()[:1].astype(jnp.float32).sum() for leaf in jax.tree.leaves(materialised(arrays)))
     return flag | (total < total)
 

@@ -141,14 +141,8 @@ class Recorder:
             self._add(Code.FILL, 1, NOTHING)  # XLA cannot read an empty table.
         operations, coefficients = zip(*self._operations, strict=True)
         grouping, work = self.grouping, self._work + sum(window.entries for _, window in self._windows)
-        hints = (
-            grouping.scenarios,
-            work,
-            library.vector_bytes(),
-            grouping.block,
-            grouping.small,
-            grouping.small or grouping.irregular,
-        )
+        with_members = grouping.small or grouping.irregular
+        hints = grouping.scenarios, work, library.vector_bytes(), grouping.block, grouping.small, with_members
         integers = {"windows": windows, "operations": operations, "hints": hints}
         attributes = {name: np.array(values, np.int64).ravel() for name, values in integers.items()}
         return attributes | {"coefficients": np.array(coefficients, np.float64)}

@@ -44,6 +44,7 @@ class PackedStage(AbstractStage):
     T: Any
     grouping: Grouping = static()
     plain_block: int = static()
+    """The `block` of the stage that it was made from, whose flat vectors it works on."""
     plain: Any = dataclasses.field(default=None, kw_only=True)
     """The stage that it was made from, if that is to be packed anew in each frame of the cones."""
 
@@ -53,10 +54,8 @@ class PackedStage(AbstractStage):
     @classmethod
     def like(cls, stage: AbstractStage, **packed: Any) -> Self:
         """With the vectors of a plain stage."""
-        return cls(
-            **{field.name: getattr(stage, field.name) for field in dataclasses.fields(AbstractStage)} | packed,
-            plain_block=stage.block,
-        )
+        vectors = {field.name: getattr(stage, field.name) for field in dataclasses.fields(AbstractStage)}
+        return cls(**vectors | packed, plain_block=stage.block)
 
     @property
     def scenarios_last(self) -> bool:

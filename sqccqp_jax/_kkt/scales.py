@@ -45,9 +45,7 @@ class Scales:
     @property
     def dual(self) -> RowVector:
         units = self.system.units
-        return (
-            cones.in_tangents(self.system, jnp.abs(self.point.dual)) + self._least_price * units.prices.rows
-        )
+        return cones.in_tangents(self.system, jnp.abs(self.point.dual)) + self._least_price * units.prices.rows
 
     @property
     def equations(self) -> Pair:

@@ -127,7 +127,7 @@ class AbstractStage(abc.ABC):
     equalities: int = static()
     quadratics: int = static()
     cones: tuple[int, ...] = static(default=(), kw_only=True)
-    """Their sizes. A stage with cones overrides `in_frame`, and has `scenarios_last`."""
+    """Their sizes. A stage with cones overrides `in_frame`, and has `scenarios_last`, in one `block`."""
     E: Float[Array, "K m_expectation n"] | None = dataclasses.field(default=None, kw_only=True)
     """The second stage's coefficients in the rows in expectation, times the probabilities."""
 
@@ -186,7 +186,7 @@ class AbstractStage(abc.ABC):
 
     @property
     def block(self) -> int:
-        """The scenarios that a flat vector holds transposed together. Kernels work in place on blocks of their lanes."""
+        """The scenarios that a flat vector holds transposed together. Kernels work in place if they are the `lanes`."""
         if not self.scenarios_last:
             return 1
         large = self.count * (self.size + self.b.shape[1]) > _MOST_UNBLOCKED

@@ -1,5 +1,8 @@
 """The kernels against the JAX code that defines them, in each instruction set that this processor has."""
 
+import dataclasses
+import functools
+
 import chex
 import jax
 import numpy as np
@@ -25,34 +28,39 @@ SHAPES = {
     "large blocks": (2, (150, 9, 40, 1), (70, 35, 3, 0)),
     "a long x": (9, (140, 0, 0, 0), (5, 2, 2, 0)),
     "a long x and many rows": (9, (140, 0, 0, 0), (2, 0, 12, 0)),
-    "many tasks": (1003, (4, 0, 1, 0), (8, 1, 3, 2)),
+    "many tasks, in blocks": (1003, (4, 0, 1, 0), (8, 1, 3, 2)),
+    "blocks of one vector": (161, (2, 0, 0, 0), (42, 2, 6, 0)),
 }
 CASES = {name: (*shape, {}) for name, shape in SHAPES.items()} | {
     "shared matrices": (10, (9, 1, 1, 0), (4, 1, 2, 1), {"varying": 0}),
     "a diagonal cost": (10, (3, 1, 1, 0), (7, 2, 2, 0), {"curved": False}),
     "a diagonal cost and many rows": (10, (3, 0, 0, 0), (2, 0, 25, 0), {"curved": False}),
     "sparse, one stage": (1, (90, 20, 30, 3), None, {"sparse": BOTH}),
-    "sparse, with tails": (13, (40, 5, 9, 1), (60, 20, 20, 3), {"sparse": BOTH}),
+    "sparse, with tails and in blocks": (83, (40, 5, 9, 1), (60, 20, 20, 3), {"sparse": BOTH}),
     "sparse, under a dense first stage": (21, (30, 1, 1, 0), (12, 2, 3, 0), {"sparse": SECOND, "curved": False}),
     "sparse, over dense scenarios": (3, (30, 4, 4, 1), (4, 1, 1, 1), {"sparse": FIRST}),
     "sparse, no rows": (9, (2, 0, 0, 0), (3, 0, 0, 0), {"sparse": BOTH}),
 }
 
 
-def packed(system, phase=0.0):
-    return linear_algebra(PackedSystem.from_plain(system), phase)
-
-
 def assert_agree(monkeypatch, stages_from, data, transform=lambda function: function, *arguments):
     def run(algebra):
         return jax.jit(transform(lambda data, *phase: algebra(system_of(stages_from(data)), *phase)))(data, *arguments)
 
+    def packed(width, system, phase=0.0):
+        # The flat vectors keep the widest layout, so narrower kernels also meet blocks that are not their own.
+        with monkeypatch.context() as patch:
+            blocks = [stage.block for stage in system.stages]
+            patch.setattr(library, "vector_bytes", lambda: width)
+            system = PackedSystem.from_plain(system)
+            stages = [dataclasses.replace(s, plain_block=b) for s, b in zip(system.stages, blocks, strict=True)]
+            return linear_algebra(dataclasses.replace(system, stages=tuple(stages)), phase)
+
     expected = run(linear_algebra)
     chex.assert_tree_all_finite(expected)
     for width in WIDTHS:
-        monkeypatch.setattr(library, "vector_bytes", lambda width=width: width)
         for (path, found), wanted in zip(
-            jax.tree.leaves_with_path(run(packed)), jax.tree.leaves(expected), strict=True
+            jax.tree.leaves_with_path(run(functools.partial(packed, width))), jax.tree.leaves(expected), strict=True
         ):
             limit = np.finfo(wanted.dtype).eps * 2000 * (1 + np.abs(wanted).max(initial=0))
             np.testing.assert_allclose(found, wanted, 0, limit, err_msg=f"{jax.tree_util.keystr(path)}, {width} bytes")

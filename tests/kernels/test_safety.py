@@ -13,7 +13,7 @@ import pytest
 import sqccqp_jax as sq
 from sqccqp_jax._kernels.primitives import TARGET
 from sqccqp_jax._kernels.routine import Routine, Slice, SparseColumns
-from sqccqp_jax._kernels.windows import Grouping, Window
+from sqccqp_jax._kernels.windows import Grouping, Window, from_blocks
 from sqccqp_jax._kkt.packed import PackedSystem
 from tests.checks import all_sparse, changed, shortfall
 from tests.kernels.problems import linear_algebra, needs_kernels, random_problem, stages_of, system_of
@@ -82,6 +82,15 @@ def test_results_do_not_depend_on_the_number_of_threads():
         return subprocess.check_output([sys.executable, "-c", ON_SOME_CORES, cores], cwd=Path(__file__).parents[2])
 
     assert digest("1") == digest("64")
+
+
+@pytest.mark.parametrize(("count", "block"), [(8, 4), (11, 4), (3, 4), (5, 1)])
+def test_blocks_hold_each_entry_where_the_kernels_look(count, block):
+    array = jnp.arange(3.0 * count).reshape(count, 3)
+    window, r = Window.in_blocks(array, block), Routine(Grouping.of(count, np.float64, 3, np.inf))
+    r.add(r.result(3, block=1), r.read(window))
+    np.testing.assert_array_equal(r.run()[0].vector.reshape(count, 3), array)
+    np.testing.assert_array_equal(from_blocks(window.vector, count, 3, block), array)
 
 
 def columns(**changes):

@@ -1,4 +1,4 @@
-// Linear algebra on numbers of type V, which is a scalar or a vector with one problem in each lane.
+// Linear algebra on numbers of type V, which are those of `lanes.h`.
 //
 // Lanes never meet, so a NaN stays in its own. Coefficients have type A, which is V, or a scalar that all lanes share.
 // A triangular factor holds the inverses of its diagonal entries.
