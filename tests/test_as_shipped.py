@@ -17,3 +17,13 @@ def test_with_default_flags(case, x64):
     command = [sys.executable, "-m", "tests.as_shipped", case]
     run = subprocess.run(command, cwd=Path(__file__).parents[1], env=environment, capture_output=True, text=True)
     assert run.returncode == 0, run.stderr
+
+
+def test_a_jitted_function_that_loads_the_package_is_traced_once():
+    program = """
+import jax, sqccqp_jax as sq
+traced = jax.jit(lambda: print("traced", len([getattr(sq, name) for name in (*sq.__all__, "control", "hilbert")]) > 0))
+traced(), traced()
+"""
+    run = subprocess.run([sys.executable, "-c", program], cwd=Path(__file__).parents[1], capture_output=True, text=True)
+    assert run.stdout == "traced True\n", run.stderr

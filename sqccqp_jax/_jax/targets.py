@@ -1,6 +1,7 @@
 """Code that is traced for the platform that it is compiled for, which JAX knows only when it lowers a program."""
 
 import contextlib
+import contextvars
 import dataclasses
 import functools
 from collections.abc import Callable, Iterator, Sequence
@@ -23,12 +24,14 @@ class Target(NamedTuple):
     """If so, the program may run in another process, and must not call into this one's libraries."""
 
 
-_chosen: Any = jax.make_user_context(None)  # It is part of the key of every jit.
+# Not `jax.make_user_context`, which empties the cache of every jit when it is called. This module can be imported while
+# a user's function is being traced, and that function would then compile twice.
+_chosen: contextvars.ContextVar[Target | None] = contextvars.ContextVar("target", default=None)
 
 
 def current() -> Target:
     """The target inside `for_each_target`, and elsewhere that of the default device."""
-    return _chosen.value or Target(jax.default_backend())
+    return _chosen.get() or Target(jax.default_backend())
 
 
 def on_cpu() -> bool:
@@ -37,16 +40,19 @@ def on_cpu() -> bool:
 
 @contextlib.contextmanager
 def tracing_for(target: Target) -> Iterator[None]:
-    """What is traced in here is for this target, wherever it runs."""
-    with _chosen(target):
+    """What is traced in here is for this target, wherever it runs. A jit in here must have the target in its key."""
+    token = _chosen.set(target)
+    try:
         yield
+    finally:
+        _chosen.reset(token)
 
 
 def on(platform: str, special: Callable[[], T], otherwise: Callable[[], T]) -> T:
     """A choice that also holds outside `for_each_target`, where it traces both sides."""
-    if _chosen.value is None:
+    if _chosen.get() is None:
         return jax.lax.platform_dependent(default=otherwise, **{platform: special})
-    return special() if _chosen.value.platform == platform else otherwise()
+    return special() if current().platform == platform else otherwise()
 
 
 def largest_to_the(power: float, dtype: Any) -> Array:
@@ -64,7 +70,7 @@ def for_each_target(function: Callable[..., T], *arguments: Any) -> T:
     So the function must not close over a traced value. It has no derivative, and JAX's transforms do not look into it:
     `vmap` is put off until lowering, and its loops need not say how they vary over a user's `shard_map`.
     """
-    if _chosen.value is not None:
+    if _chosen.get() is not None:
         return function(*arguments)
     leaves, tree = jax.tree.flatten(arguments)
     types = [jax.typeof(leaf) for leaf in leaves]
@@ -73,8 +79,8 @@ def for_each_target(function: Callable[..., T], *arguments: Any) -> T:
 
     @functools.cache
     def traced(target: Target) -> tuple[ClosedJaxpr, Any]:
-        with tracing_for(target), jax.enable_x64(x64), jax.default_matmul_precision(precision):
-            return jax.make_jaxpr(_jitted(function), return_shape=True)(*jax.tree.unflatten(tree, inputs))
+        with jax.enable_x64(x64), jax.default_matmul_precision(precision):
+            return jax.make_jaxpr(_jitted(function, target), return_shape=True)(*jax.tree.unflatten(tree, inputs))
 
     jaxpr, shapes = traced(current())
     results = _region.bind(*leaves, region=_Region(traced, tuple(map(_plain, jaxpr.out_avals)), jaxpr.effects))
@@ -83,7 +89,9 @@ def for_each_target(function: Callable[..., T], *arguments: Any) -> T:
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
-_jitted = functools.cache(jax.jit)
+@functools.cache
+def _jitted(function: Callable[..., T], target: Target) -> Callable[..., T]:
+    return jax.jit(tracing_for(target)(function))
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)

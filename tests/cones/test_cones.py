@@ -18,8 +18,9 @@ from bench.judge import infeasibility_error, promised_error, ray_error
 from bench.planted_cones import CHANGES, N, planted_cones, with_cost
 from sqccqp_jax import analysis
 from sqccqp_jax._driver.validation import as_arrays
-from sqccqp_jax._jax.targets import Target, tracing_for
+from sqccqp_jax._jax.targets import Target
 from tests.checks import all_sparse, assert_optimal, changed, solve, status
+from tests.platforms.targets import tracing_for
 
 
 def differentiated(problem, direction, **options):

@@ -10,10 +10,11 @@ import pytest
 import sqccqp_jax as sq
 from bench.families import random_qcqp
 from sqccqp_jax._backends import dense, dense_matrix
-from sqccqp_jax._jax.targets import Target, tracing_for
+from sqccqp_jax._jax.targets import Target
 from sqccqp_jax._kernels.recorder import Recorder
 from sqccqp_jax._kkt.system import Units
 from tests.checks import changed
+from tests.platforms.targets import tracing_for
 
 MESH = jax.make_mesh((4,), ("scenarios",))
 

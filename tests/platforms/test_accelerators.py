@@ -12,12 +12,13 @@ from jax.extend.core import ClosedJaxpr, Literal
 import sqccqp_jax as sq
 from bench.families import dispatch
 from sqccqp_jax._backends.sparse import plan
-from sqccqp_jax._jax.targets import Target, tracing_for
+from sqccqp_jax._jax.targets import Target
 from sqccqp_jax._kkt import cholesky
 from sqccqp_jax.control._recurrence import recurrence
 from tests.checks import assert_optimal, qcqp, shortfall, status
 from tests.control import test_unstable as unstable
 from tests.platforms.back_ends import BACK_ENDS, DISPATCH, summary
+from tests.platforms.targets import tracing_for
 
 GPU, TPU = Target("gpu"), Target("tpu")
 CALLS = {"jit": "jaxpr", "custom_vmap_call": "call", "custom_jvp_call": "call_jaxpr"}
