@@ -128,7 +128,8 @@ class LowRankFactor:
         if schur_complement is not None:
             gradients = stack_rows([gradients, schur_complement[None]])
         columns = kernel.reduce(gradients, None)
-        return cls.from_products(kernel, columns, kernel.products(columns, columns), W, equalities, pivot_shift, T)
+        normal = kernel.products(columns, columns)
+        return cls.from_products(kernel, columns, normal, W[:, equalities:], equalities, pivot_shift, T)
 
     @classmethod
     def from_products(
@@ -136,15 +137,15 @@ class LowRankFactor:
         kernel: Any,
         columns: Any,
         normal: Float[Array, "K rank rank"],
-        W: Float[Array, "K rows"],
+        W: Float[Array, "K m"],
         equalities: int,
         pivot_shift: Float[Array, ""],
         T: LowRankTechnology | None,
     ) -> "LowRankFactor":
-        """From J H⁻¹J†."""
-        inequalities = W.shape[1] - equalities
+        """From J H⁻¹J†, and the inequalities' W."""
+        inequalities = W.shape[1]
         # Rows V with W = 1 add V†V to H.
-        W = jnp.pad(W[:, equalities:], ((0, 0), (0, normal.shape[1] - inequalities)), constant_values=1)
+        W = jnp.pad(W, ((0, 0), (0, normal.shape[1] - inequalities)), constant_values=1)
         normal = with_raised_pivots(normal + as_diagonal(W), pivot_shift)
         root = _inverse_factor_ending_in(() if T is None else T.own_rows, normal)
         return cls(kernel, columns, root, T, equalities, inequalities)

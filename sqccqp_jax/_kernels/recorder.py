@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import enum
-import itertools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -12,51 +11,21 @@ import numpy as np
 
 from . import library
 from .primitives import Program, call
+from .slices import NOTHING, Slice, Unwritten
 from .windows import Grouping, Window
 
 # Both follow `native/routine.h`.
 _Role = enum.IntEnum("_Role", "READ COEFFICIENTS WRITE SUM SCRATCH", start=0)
 Code = enum.IntEnum(
     "Code",
-    "REPEAT FILL ADD ADD_MAGNITUDE MULTIPLY KEEP PICK INVERT INVERT_ROOT ADD_DIAGONAL SYMMETRISE MATVEC RMATVEC "
+    "REPEAT CLEAR FILL ADD ADD_MAGNITUDE MULTIPLY KEEP PICK INVERT INVERT_ROOT ADD_DIAGONAL SYMMETRISE MATVEC RMATVEC "
     "SYMMETRIC_MATVEC PRODUCT GRAM CHOLESKY SOLVE_LOWER SOLVE_UPPER SCATTER SPARSE_MATVEC ELIMINATE SWEEP_DOWN "
     "SWEEP_UP",
     start=0,
 )
 _NO_SCALARS = (Code.PICK, Code.PRODUCT, Code.GRAM)
 """These need their `a` in the lanes, as all operations do their `b`."""
-
-
-@dataclasses.dataclass(frozen=True)
-class Slice:
-    """Entries of one scenario. It is cut like a NumPy vector, and one of length 1 broadcasts."""
-
-    window: int
-    start: int
-    size: int
-    stride: int = 1
-    advance: int = 0
-    """How far it moves in each turn of a `repeat`."""
-
-    def __len__(self) -> int:
-        return self.size
-
-    def __getitem__(self, cut: slice) -> "Slice":
-        kept = range(self.size)[cut]
-        return Slice(
-            self.window, self.start + kept.start * self.stride, len(kept), kept.step * self.stride, self.advance
-        )
-
-    def split(self, *sizes: int) -> list["Slice"]:
-        """Parts of these sizes, and the rest."""
-        ends = [0, *itertools.accumulate(sizes), self.size]
-        return [self[start:end] for start, end in itertools.pairwise(ends)]
-
-    def rows(self, count: int) -> list["Slice"]:
-        return self.split(*[self.size // count] * (count - 1)) if count else []
-
-
-NOTHING = Slice(0, 0, 0)
+_MAY_OVERWRITE = (Code.FILL, Code.ADD, Code.ADD_MAGNITUDE, Code.MULTIPLY, Code.INVERT, Code.INVERT_ROOT)
 
 
 class Recorder:
@@ -67,9 +36,11 @@ class Recorder:
         self._operations: list[tuple[tuple[int, ...], float]] = []
         self._tables: dict[bytes, int] = {}
         self._in_lanes: set[int] = set()
+        self._unwritten = Unwritten()
 
     def scratch(self, size: int) -> Slice:
         self._scratch += size
+        self._unwritten.extend(0, size)
         return Slice(0, self._scratch - size, size)
 
     def read(self, window: Window | Slice) -> Slice:
@@ -108,9 +79,9 @@ class Recorder:
             start = whole.start + backwards * (turns - 1) * advance
             return Slice(whole.window, start, size, advance=-advance if backwards else advance)
 
-        first, scratch, work = len(self._operations), self._scratch, self._work
+        self._clear(*self._unwritten.windows())
+        first, work = len(self._operations), self._work
         yield part
-        self._entrywise(Code.KEEP, Slice(0, scratch, self._scratch - scratch), b=self.scratch(1))
         self._add(Code.REPEAT, 1, NOTHING, m=len(self._operations) - first, n=turns)
         self._operations.insert(first, self._operations.pop())
         self._work += (turns - 1) * (self._work - work)
@@ -120,6 +91,7 @@ class Recorder:
         written = {i: window for i, (role, window) in enumerate(self._windows) if role in (_Role.WRITE, _Role.SUM)}
         if not written:
             return [None] * len(wanted)
+        self._clear(*(window for window in self._unwritten.windows() if window.window in written))
         results = _distinct([window.vector for window in written.values()])
         kept = [vector for vector in results if not isinstance(vector, jax.ShapeDtypeStruct)]
         read = _distinct([window.vector for role, window in self._windows if role == _Role.READ])
@@ -154,12 +126,20 @@ class Recorder:
         for index, (its_role, other) in enumerate(self._windows):
             if its_role == role and window.is_same_as(other):
                 return Slice(index, 0, window.entries)
+        if role == _Role.WRITE:
+            self._unwritten.extend(len(self._windows), window.entries)
         self._windows.append((role, window))
         return Slice(len(self._windows) - 1, 0, window.entries)
 
     def _entrywise(self, code: Code, to: Slice, a: Slice = NOTHING, b: Slice = NOTHING, times: float = 1) -> None:
         a, b = (dataclasses.replace(part, stride=0) if len(part) == 1 else part for part in (a, b))
-        self._add(code, len(to), to, a, b, times, n=len(to))
+        self._add(code, len(to), to, a, b, times, n=len(to), covers=code in _MAY_OVERWRITE)
+
+    def _clear(self, *parts: Slice) -> None:
+        """Gives their unwritten entries the zeros that they stand for."""
+        for part in parts:
+            for run in self._unwritten.take(part):
+                self._add(Code.CLEAR, len(run), run, n=len(run))
 
     def _add(
         self,
@@ -173,15 +153,23 @@ class Recorder:
         n: int = 0,
         p: int = 0,
         table: np.ndarray | None = None,
+        covers: bool = False,
     ) -> None:
-        """`work` is roughly the multiplications, which decide how many threads are worth waking."""
+        """`work` is roughly the multiplications, which decide how many threads are worth waking.
+
+        An operation `covers` if it adds once to every entry of `to`, and could as well overwrite them.
+        """
         if not work:
             return
+        self._clear(a, b)
+        if overwrites := covers and self._unwritten.holds(to):
+            self._unwritten.take(to)
+        self._clear(to)
         slices = [field for part in (to, a, b) for field in (part.window, part.start, part.stride, part.advance)]
         indices = b"" if table is None else table.astype(np.int32).tobytes()
         if indices not in self._tables:
             self._tables[indices] = sum(map(len, self._tables)) // np.int32().itemsize
-        self._operations.append(((code, m, n, p, *slices, self._tables[indices]), times))
+        self._operations.append(((code, m, n, p, *slices, self._tables[indices], overwrites), times))
         self._in_lanes |= {a.window, b.window} if code in _NO_SCALARS else {b.window}
         self._work += work
 

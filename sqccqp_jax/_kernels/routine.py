@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Int
 
-from .recorder import Code, Recorder, Slice
+from .recorder import Code, Recorder
+from .slices import Slice
 from .windows import triangle
 
 __all__ = ["Routine", "Slice", "SparseColumns"]
@@ -96,14 +97,15 @@ class Routine(Recorder):
 
     def scatter(self, to: Slice, i: Indices, a: Slice, j: Indices, times: float = 1) -> None:
         """to[i] += a[j], term by term."""
-        self._add(Code.SCATTER, 2 * len(i), to, a, times=times, n=len(i), table=np.stack([i, j], axis=1))
+        terms, covers = np.stack([i, j], axis=1), len(i) == len(to) and _reach_all(i, to)
+        self._add(Code.SCATTER, 2 * len(i), to, a, times=times, n=len(i), table=terms, covers=covers)
 
     def sparse_matvec(
         self, to: Slice, i: Indices, a: Slice, j: Indices, b: Slice, k: Indices, times: float = 1
     ) -> None:
         """to[i] += a[j] b[k], term by term."""
         terms = np.stack([i, j, k], axis=1)[np.argsort(i, kind="stable")]
-        self._add(Code.SPARSE_MATVEC, 2 * len(i), to, a, b, times, n=len(i), table=terms)
+        self._add(Code.SPARSE_MATVEC, 2 * len(i), to, a, b, times, n=len(i), table=terms, covers=_reach_all(i, to))
 
     def eliminate(self, values: Slice, shift: Slice, columns: SparseColumns) -> None:
         """Turns the pivots' columns into those of L D, with D inverted, and the others into their Schur complement."""
@@ -119,3 +121,7 @@ class Routine(Recorder):
         table = np.concatenate([columns.starts[: columns.pivots + 1], columns.nodes[: len(factor)]])
         code = Code.SWEEP_DOWN if down else Code.SWEEP_UP
         self._add(code, 2 * len(factor), x, b=factor, m=columns.pivots, n=len(x), table=table)
+
+
+def _reach_all(indices: Indices, to: Slice) -> bool:
+    return len(indices) >= len(to) and np.array_equal(np.unique(indices), np.arange(len(to)))

@@ -23,6 +23,8 @@ def triangle(size: int) -> int:
 
 def to_blocks(array: Float[Array, "K n"], block: int) -> list[Array]:
     """Its rows in blocks, each of them transposed: the whole blocks, and then the rest."""
+    if 1 in (block, array.shape[1]):
+        return [array]
     if block >= len(array):
         return [array.T]
     whole = len(array) // block
@@ -32,6 +34,8 @@ def to_blocks(array: Float[Array, "K n"], block: int) -> list[Array]:
 
 def from_blocks(vector: Float[Array, "_"], count: int, width: int, block: int) -> Float[Array, "count width"]:
     """The inverse of `to_blocks`, from the entries of its parts."""
+    if 1 in (block, width):
+        return vector.reshape(count, width)
     if block >= count:
         return vector.reshape(width, count).T
     whole, left = divmod(count, block)

@@ -20,20 +20,17 @@ from .._settings import settings_for
 from .cones import flat as cones
 from .cones import framed
 from .expectation import Border
-from .layout import FlatLayout, Pair, QuadraticDuals, QuadraticJacobians, RowVector, Scalar
+from .layout import LARGEST_W_POWER, FlatLayout, Pair, QuadraticDuals, QuadraticJacobians, RowVector, Scalar
 from .scales import Scales
-from .stage import Factor, StageEquations
+from .stage import Factor
 from .system import Point, System
-
-
-def _largest_W(layout: FlatLayout) -> Scalar:
-    """It leaves the sums in a factorisation room not to overflow."""
-    return largest_to_the(0.95, layout.dtype)
 
 
 def scaling(system: System, point: Point) -> RowVector:
     """W."""
-    return jnp.minimum(system.times_dual_W(point) * system.over_dual(point), _largest_W(system))
+    return jnp.minimum(
+        system.times_dual_W(point) * system.over_dual(point), largest_to_the(LARGEST_W_POWER, system.dtype)
+    )
 
 
 def multiply(
@@ -144,7 +141,7 @@ class KKT:
             layout = system.in_frame(cones.axes_by_stage(system, point.axis))
             share = system.settings.regularisation * regularisation.primal
             diagonal, unbordered = framed.equations(system, layout, Pair(diagonal, unbordered), share)
-        factors = _factors(layout, Qv, quad_duals, Pair(diagonal, unbordered), pivot_shift)
+        factors = layout.factor(Qv, quad_duals, Pair(diagonal, unbordered), pivot_shift)
         factorisation = Factorisation(unbordered, factors, layout if system.has_cones else None)
         kkt = cls(scales, Qv, quad_duals, regularisation, factorisation)
         if system.stages[-1].E is None:
@@ -175,21 +172,3 @@ class KKT:
             if done.border is None
             else [done.border.completed(system, *each) for each in zip(sides, found, strict=True)]
         )
-
-
-def _factors(
-    layout: FlatLayout, Qv: QuadraticJacobians, quad_duals: QuadraticDuals, diagonals: Pair, pivot_shift: Scalar
-) -> tuple[Factor, ...]:
-    """`diagonals` are what is added to H, and 1/W."""
-    factors: list[Factor] = []
-    schur_complement = None
-    parts = zip(
-        layout.stages, Qv, quad_duals, layout.split(diagonals.v), layout.split_rows(diagonals.rows), strict=True
-    )
-    for stage, matrix, duals, diagonal, inverse in reversed(list(parts)):
-        # A bound's row has one entry, so eliminating it adds 1/W to H's diagonal.
-        diagonal, W = diagonal + inverse.lower + inverse.upper, 1 / jnp.maximum(inverse.general, 1 / _largest_W(layout))
-        factors.insert(0, stage.factor(StageEquations(matrix, duals, diagonal, W, pivot_shift), schur_complement))
-        if stage.T is not None:
-            schur_complement = factors[0].schur_complement(layout.devices)
-    return tuple(factors)

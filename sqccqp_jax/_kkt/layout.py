@@ -16,9 +16,10 @@ from jaxtyping import Array, Bool, Float
 from .._jax import workarounds
 from .._jax.devices import Devices
 from .._jax.records import record, static
+from .._jax.targets import largest_to_the
 from .._kernels.windows import from_blocks, to_blocks
 from .._settings import Settings, settings_for
-from .stage import AbstractStage, Operator, StageRows, Variables
+from .stage import AbstractStage, Factor, Operator, StageEquations, StageRows, Variables
 
 Scalar = Float[Array, ""]
 Vector = Float[Array, "variables"]
@@ -27,6 +28,9 @@ QuadraticJacobians = tuple[Operator | None, ...]
 """Q(v) in each stage."""
 QuadraticDuals = list[Float[Array, "K m_quad"]]
 """The multipliers of each stage's quadratic rows."""
+
+LARGEST_W_POWER = 0.95
+"""W is at most this power of the largest number, which leaves the sums in a factorisation room not to overflow."""
 
 
 class Pair(NamedTuple):
@@ -278,6 +282,21 @@ class FlatLayout:
         Qdv = self.Q(dv)
         return Pair(self.dual_curvature(Qdv, quad_duals), self.row_curvature(Qdv, dv))
 
+    def factor(
+        self, Qv: QuadraticJacobians, quad_duals: QuadraticDuals, diagonals: Pair, pivot_shift: Scalar
+    ) -> tuple[Factor, ...]:
+        """Each stage's `Factor`. `diagonals` are what is added to H, and 1/W."""
+        factors: list[Factor] = []
+        schur_complement, least_inverse = None, 1 / largest_to_the(LARGEST_W_POWER, self.dtype)
+        parts = zip(self.stages, Qv, quad_duals, self.split(diagonals.v), self.split_rows(diagonals.rows), strict=True)
+        for stage, matrix, duals, diagonal, inverse in reversed(list(parts)):
+            # A bound's row has one entry, so eliminating it adds 1/W to H's diagonal.
+            diagonal, W = diagonal + inverse.lower + inverse.upper, 1 / (inverse.general + least_inverse)
+            factors.insert(0, stage.factor(StageEquations(matrix, duals, diagonal, W, pivot_shift), schur_complement))
+            if stage.T is not None:
+                schur_complement = factors[0].schur_complement(self.devices)
+        return tuple(factors)
+
     def substitute(
         self, factors: Sequence[Any], Qv: QuadraticJacobians, inverse_W: RowVector, sides: Sequence[Pair]
     ) -> list[Pair]:
@@ -316,15 +335,11 @@ class _Span(NamedTuple):
 
 def _ravel(parts: Iterable[Array], spans: list[_Span], transposes: bool) -> Array:
     def laid_out(part: Array, span: _Span) -> list[Array]:
-        full = jnp.broadcast_to(part[:, : span.width], (span.scenarios, span.width))
-        return [full] if span.block == 1 else to_blocks(full, span.block)
+        return to_blocks(jnp.broadcast_to(part[:, : span.width], (span.scenarios, span.width)), span.block)
 
     return workarounds.concatenate([piece for pieces in map(laid_out, parts, spans) for piece in pieces], transposes)
 
 
 def _unravel(flat: Array, spans: list[_Span]) -> list[Array]:
     pieces = jnp.split(flat, np.cumsum([span.scenarios * span.width for span in spans[:-1]], dtype=int))
-    return [
-        piece.reshape(span.scenarios, span.width) if span.block == 1 else from_blocks(piece, *span)
-        for piece, span in zip(pieces, spans, strict=True)
-    ]
+    return [from_blocks(piece, *span) for piece, span in zip(pieces, spans, strict=True)]

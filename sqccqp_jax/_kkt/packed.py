@@ -14,7 +14,7 @@ from .._jax.records import record
 from .._kernels import primitives
 from .._kernels.routine import Slice
 from .._kernels.windows import Window
-from .layout import FlatLayout, Pair, QuadraticDuals, RowVector, Vector
+from .layout import FlatLayout, Pair, QuadraticDuals, RowVector, Scalar, Vector
 from .packed_stage import PackedStage
 from .stage import AbstractStage
 from .stage_routine import StageRoutine
@@ -43,9 +43,15 @@ class PackedLayout(FlatLayout):
     def windows(self, v: Any) -> list[Window]:
         return _windows(v, self._spans)
 
-    def row_windows(self, rows: Any) -> list[Window]:
+    def row_windows(self, rows: Any) -> list[list[Window]]:
         """Each stage's general rows, lower bounds and upper bounds, and last the spare rows."""
-        return _windows(rows, self._row_spans)
+        windows = _windows(rows, self._row_spans)
+        return [windows[start : start + 3] for start in range(0, len(windows), 3)]
+
+    @property
+    def flat_sizes(self) -> tuple[int, ...]:
+        """Those of a vector of the variables and of one of the rows."""
+        return tuple(sum(span.scenarios * span.width for span in spans) for spans in (self._spans, self._row_spans))
 
     def _each_stage(self, write: Callable[[StageRoutine], object]) -> list[Any]:
         """The new flat vectors, and then Q(v) in each stage."""
@@ -117,6 +123,16 @@ class PackedLayout(FlatLayout):
             p.row_curvature(p.new_rows(), Qdv, dv)
 
         return Pair(*self._each_stage(write)[:2]) if self.has_quadratic_rows else super().second_order(dv, quad_duals)
+
+    def factor(self, Qv: Any, quad_duals: QuadraticDuals, diagonals: Pair, pivot_shift: Scalar) -> tuple[Any, ...]:
+        factors: list[Any] = []
+        schur_complement = None
+        for index, stage in reversed(list(enumerate(self.stages))):
+            equations = StageRoutine(self, index).equations(Qv[index], quad_duals, diagonals, pivot_shift)
+            factors.insert(0, stage.factor(equations, schur_complement))
+            if stage.T is not None:
+                schur_complement = factors[0].schur_complement(self.devices)
+        return tuple(factors)
 
     def substitute(self, factors: Sequence[Any], Qv: Any, inverse_W: RowVector, sides: Sequence[Pair]) -> list[Pair]:
         count, n1, linked = len(sides), self.stages[0].size, self.stages[-1].T is not None

@@ -5,7 +5,7 @@ Its operators and solves do not compute. They write their operations into a rout
 
 import abc
 import dataclasses
-from typing import Any, ClassVar, Protocol, Self
+from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import numpy as np
 from jaxtyping import Array, Float
@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 from .._jax.records import record, static
 from .._kernels.routine import Routine, Slice
 from .._kernels.windows import Grouping, Window
-from .stage import AbstractStage, StageEquations
+from .stage import AbstractStage
 
 
 class PackedOperator(Protocol):
@@ -32,6 +32,19 @@ class PackedForms(Protocol):
 
     def operator(self, entries: Any) -> PackedOperator:
         """Q(v), from its entries in this routine, or in the `Window` that an earlier one left."""
+
+
+class PackedEquations(NamedTuple):
+    """`StageEquations`, in the routine that is to factor them."""
+
+    routine: Routine
+    Qv: Any
+    quad_duals: Slice
+    diagonal: Slice
+    W: Slice
+    shift: Slice
+    pivot_shift: Float[Array, ""]
+    """The `shift`, for what is factored outside the routine."""
 
 
 @record
@@ -76,10 +89,12 @@ class PackedStage(AbstractStage):
         return self.size + self.b.shape[1]
 
     @abc.abstractmethod
-    def forward(
-        self, r: Routine, factor: Any, Qv: Any, a: Slice, c: Slice, work: Slice, schur_rhs: Slice | None
-    ) -> None:
-        """`Factor.forward`. It writes `work`, and may overwrite `a`."""
+    def factor(self, equations: Any, schur_complement: Any = None) -> Any:
+        """Completes the routine of these `PackedEquations`, and runs it."""
+
+    @abc.abstractmethod
+    def forward(self, r: Routine, factor: Any, Qv: Any, c: Slice, work: Slice, schur_rhs: Slice | None) -> None:
+        """`Factor.forward`. It completes `work`, which begins with the right-hand side a."""
 
     @abc.abstractmethod
     def backward(
@@ -87,11 +102,10 @@ class PackedStage(AbstractStage):
     ) -> None:
         """`Factor.backward`."""
 
-    def hessian_diagonal(self, r: Routine, equations: StageEquations) -> Slice:
-        """What is added to the matrices in H."""
-        diagonal = r.copy(self.read(r, equations.diagonal))
-        r.multiply(diagonal, r.read(self.P.added), self.read(r, self.probability))
-        return diagonal
+    def hessian_diagonal(self, r: Routine, equations: PackedEquations) -> Slice:
+        """What is added to the matrices in H. It takes the place of the equations' own diagonal."""
+        r.multiply(equations.diagonal, r.read(self.P.added), self.read(r, self.probability))
+        return equations.diagonal
 
     def apply_jacobian(self, r: Routine, Qv: Any, to: Slice, v: Slice, times: float = 1) -> None:
         """Of the general rows in the stage's own variables."""

@@ -1,14 +1,16 @@
 """One stage's part of the maps and solves on flat vectors, as the operations of a kernel routine."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
+import numpy as np
 from jaxtyping import Array
 
 from .._kernels.routine import Routine, Slice
 from .._kernels.windows import Window
-from .layout import Pair, QuadraticDuals, RowVector, Vector
+from .layout import LARGEST_W_POWER, Pair, QuadraticDuals, RowVector, Scalar, Vector
+from .packed_stage import PackedEquations
 
 
 class StageRoutine:
@@ -28,26 +30,25 @@ class StageRoutine:
 
     def rows(self, rows: RowVector) -> list[Slice]:
         """General rows, lower bounds and upper bounds."""
-        return [self.r.read(window) for window in self.layout.row_windows(rows)[3 * self.index :][:3]]
+        return [self.r.read(window) for window in self.layout.row_windows(rows)[self.index]]
 
     def of_scenario(self, arrays: Sequence[Array]) -> Slice:
         return self.stage.read(self.r, arrays[self.index])
 
     def new_vector(self) -> Slice:
-        self._flats.append(self.r.write(self._new(self.layout.windows)[self.index]))
+        self._flats.append(self.r.write(self.layout.windows(self._new(self.layout.flat_sizes[0]))[self.index]))
         return self._flats[-1]
 
     def new_rows(self, filler: float = 1) -> list[Slice]:
-        *windows, spare = self._new(self.layout.row_windows)
+        *by_stage, (spare,) = self.layout.row_windows(self._new(self.layout.flat_sizes[1]))
         if self.index == 0:
             self.r.fill(self.r.write(spare), filler)
-        parts = [self.r.write(window) for window in windows[3 * self.index :][:3]]
+        parts = [self.r.write(window) for window in by_stage[self.index]]
         self._flats.append(parts[0])
         return parts
 
-    def _new(self, windows_of: Callable[[Any], list[Window]]) -> list[Window]:
-        size = sum(window.count * window.entries for window in windows_of(None))
-        return windows_of(next(self._begun, jax.ShapeDtypeStruct((size,), self.layout.dtype)))
+    def _new(self, size: int) -> Any:
+        return next(self._begun, jax.ShapeDtypeStruct((size,), self.layout.dtype))
 
     def Q(self, v: Vector, keep: bool = False) -> Any:
         if (Q := self.stage.Q) is None:
@@ -95,16 +96,28 @@ class StageRoutine:
         *flats, Qv, to_x = self.r.run(*self._flats, self._Qv, self._sum)
         return [flat.vector for flat in flats], Qv and self.stage.Q.operator(Qv), self.layout.devices.sum(to_x)
 
+    def equations(self, Qv: Any, quad_duals: QuadraticDuals, diagonals: Pair, pivot_shift: Scalar) -> PackedEquations:
+        """Those that `FlatLayout.factor` gives a stage."""
+        r, (general, *of_bounds) = self.r, self.rows(diagonals.rows)
+        diagonal = r.copy(self.variables(diagonals.v))
+        for inverse in of_bounds:
+            r.add(diagonal[: len(inverse)], inverse)
+        r.fill(inverse := r.copy(general), float(np.finfo(self.layout.dtype).max) ** -LARGEST_W_POWER)
+        r.invert(W := r.scratch(len(inverse)), inverse)
+        shift = r.read(Window.by_scenario(pivot_shift[None]))
+        return PackedEquations(r, Qv, self.of_scenario(quad_duals), diagonal, W, shift, pivot_shift)
+
     def forward(
         self, factor: Any, Qv: Any, inverse_W: RowVector, rhs: Pair, work: Slice, schur_rhs: Slice | None
     ) -> None:
         """The first stage takes `schur_rhs`, and the second adds to it."""
-        r, a = self.r, self.r.copy(self.variables(rhs.v))
+        r, a = self.r, work[: self.stage.size]
+        r.add(a, self.variables(rhs.v))
         for sign, asked, inverse in self._bounds(inverse_W, rhs):
             r.multiply(a[: len(asked)], inverse, asked, sign)
         if self.index == 0 and schur_rhs is not None:
             r.add(a, schur_rhs, -1)
-        self.stage.forward(r, factor, Qv, a, self.rows(rhs.rows)[0], work, schur_rhs if self.index else None)
+        self.stage.forward(r, factor, Qv, self.rows(rhs.rows)[0], work, schur_rhs if self.index else None)
 
     def backward(self, factor: Any, Qv: Any, inverse_W: RowVector, rhs: Pair, work: Slice, dx: Slice | None) -> None:
         """Writes dv and dλ."""

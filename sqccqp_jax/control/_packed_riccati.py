@@ -12,8 +12,7 @@ from .._jax.devices import Devices
 from .._jax.records import record
 from .._kernels.routine import Routine, Slice
 from .._kernels.windows import Grouping, Window, triangle
-from .._kkt.packed_stage import PackedStage
-from .._kkt.stage import StageEquations
+from .._kkt.packed_stage import PackedEquations, PackedStage
 from ._operators import Grid
 from ._packed_operators import PackedIntegralForms, PackedPathRows, PackedTechnology, PackedWeights
 
@@ -104,10 +103,10 @@ class PackedRiccati(PackedStage):
         return _Sweeps(*sweeps), g, z
 
     def work_size(self, factor: _Factor) -> int:
-        return sum(self._reduced_sizes) + self.equalities + factor.rank
+        return self.size + self._reduced_sizes[1] + self.equalities + factor.rank
 
-    def factor(self, equations: StageEquations, schur_complement: SchurVectors | None = None) -> Any:
-        r, n, count, m = Routine(self.grouping), self._grid.states, self.count, self.quadratics
+    def factor(self, equations: PackedEquations, schur_complement: SchurVectors | None = None) -> Any:
+        r, n, count, m = equations.routine, self._grid.states, self.count, self.quadratics
         rank = m + (0 if schur_complement is None else len(schur_complement))
         entries = r.result(sum(_Sweeps.sizes(self._grid)) + rank * sum(self._reduced_sizes))
         sweeps, g, z = self._parts(entries, rank)
@@ -119,30 +118,34 @@ class PackedRiccati(PackedStage):
             equations.Qv.add_to(r, gradients)
         if schur_complement is not None:
             columns += r.read(Window.by_scenario(schur_complement[None])).rows(rank - m)
-        self._reduce(r, sweeps, list(zip(columns, g.rows(rank), z.rows(rank), strict=True)), None)
+        sides = list(zip(columns, g.rows(rank), z.rows(rank), strict=True))
+        for a, its_g, _ in sides:
+            r.add(its_g, a[: len(its_g)])
+        self._reduce(r, sweeps, sides, None)
 
-        size = rank * rank + rank * n + n * n
+        size = rank * rank + rank * n + n * n + m
         small = r.result(size, block=1)
-        normal, at_entry, hessian = small.split(rank * rank, rank * n)
+        normal, at_entry, hessian, of_inequalities = small.split(rank * rank, rank * n, n * n)
+        r.add(of_inequalities, equations.W[self.equalities :])
         r.product(normal, z, z, self._reduced_sizes[1])
         for to, column in zip(at_entry.rows(rank), g.rows(rank), strict=True):
             r.add(to, column[:n])
         low, high = np.sort(np.indices((n, n)).reshape(2, -1), axis=0)
         r.scatter(hessian, np.arange(n * n), sweeps.cost_to_go, high * (high + 1) // 2 + low)
         kept, found = r.run(entries, small)
-        parts = jnp.split(found.vector.reshape(count, size), [rank * rank, rank * (rank + n)], axis=1)
+        parts = jnp.split(found.vector.reshape(count, size), [rank * rank, rank * (rank + n), size - m], axis=1)
         products, entry_gradients = parts[0].reshape(count, rank, rank), parts[1].reshape(count, rank, n)
-        kernel, W, shift = _AtEntry(parts[2].reshape(count, n, n)), equations.W, equations.pivot_shift
+        kernel, W, shift = _AtEntry(parts[2].reshape(count, n, n)), parts[3], equations.pivot_shift
         return _Factor(
             kept,
             LowRankFactor.from_products(kernel, entry_gradients, products, W, self.equalities, shift, self.plain_T),
         )
 
-    def _recede(self, r: Routine, sweeps: _Sweeps, equations: StageEquations) -> None:
+    def _recede(self, r: Routine, sweeps: _Sweeps, equations: PackedEquations) -> None:
         """Finds the sweeps' matrices, backwards in time."""
         steps, n, m = self._grid.steps, self._grid.states, self._grid.controls
-        on_states, on_controls = self.read(r, equations.diagonal).split(self._grid.state_entries)
-        W, shift = self.read(r, equations.W), r.read(Window.by_scenario(equations.pivot_shift[None]))
+        on_states, on_controls = equations.diagonal.split(self._grid.state_entries)
+        W, shift = equations.W, equations.shift
         transition, response = r.read(self.A.transition), r.read(self.A.response)
         Q, R, final = (self._weighted(r, equations, name, size) for name, size in (("Q", n), ("R", m), ("final", n)))
 
@@ -181,11 +184,11 @@ class PackedRiccati(PackedStage):
             r.gram(here, paid, feedback, m + 1)
             r.gram(here, _rows_times(r, closed, later, n), closed, n)
 
-    def _weighted(self, r: Routine, equations: StageEquations, name: str, size: int) -> Slice:
+    def _weighted(self, r: Routine, equations: PackedEquations, name: str, size: int) -> Slice:
         """One kind of weight in H: for each time, or once if no term varies."""
         scales = [
             self.read(r, self.probability),
-            *self.read(r, equations.quad_duals).rows(self.quadratics),
+            *equations.quad_duals.rows(self.quadratics),
         ]
         windows = [getattr(weights, name) for weights in (self.P, *(self.Q.weights if self.Q else ()))]
         terms = [(scale, r.read(window)) for scale, window in zip(scales, windows, strict=True) if window is not None]
@@ -199,10 +202,9 @@ class PackedRiccati(PackedStage):
         return [now(part, len(part) // self._grid.steps) for part in sweeps[1:]]
 
     def _reduce(self, r: Routine, sweeps: _Sweeps, sides: list[tuple[Slice, Slice, Slice]], c: Slice | None) -> None:
-        """Finds g and z for each (a, g, z)."""
+        """Finds g and z for each (a, g, z), where g begins as the states' part of a."""
         steps, n, m, response = self._grid.steps, self._grid.states, self._grid.controls, r.read(self.A.response)
-        for a, g, _ in sides:
-            r.add(g, a[: len(g)])
+        for _, g, _ in sides:
             if c is not None:
                 with r.repeat(steps + 1) as now:
                     r.symmetric_matvec(now(g, n), now(sweeps.cost_to_go, triangle(n)), now(c, n))
@@ -217,11 +219,10 @@ class PackedRiccati(PackedStage):
                 r.matvec(z[m:], slip, later)
                 r.solve_lower(z, root, m + 1)
 
-    def forward(
-        self, r: Routine, factor: Any, Qv: Any, a: Slice, c: Slice, work: Slice, schur_rhs: Slice | None
-    ) -> None:
+    def forward(self, r: Routine, factor: Any, Qv: Any, c: Slice, work: Slice, schur_rhs: Slice | None) -> None:
         sweeps, columns_g, columns_z = self._parts(r.read(factor.entries), factor.rank)
-        g, z, defects, ddual = work.split(*self._reduced_sizes, self.equalities)
+        a, z, defects, ddual = work.split(self.size, self._reduced_sizes[1], self.equalities)
+        g = a[: self._grid.state_entries]
         r.add(defects, c[: self.equalities])
         self._reduce(r, sweeps, [(a, g, z)], defects)
         r.matvec(excess := r.scratch(factor.rank), columns_z, z)
@@ -239,7 +240,8 @@ class PackedRiccati(PackedStage):
     ) -> None:
         steps, n, m, response = self._grid.steps, self._grid.states, self._grid.controls, r.read(self.A.response)
         sweeps, columns_g, columns_z = self._parts(r.read(factor.entries), factor.rank)
-        g, z, c, weights = work.split(*self._reduced_sizes, self.equalities)
+        a, z, c, weights = work.split(self.size, self._reduced_sizes[1], self.equalities)
+        g = a[: self._grid.state_entries]
         (x, u), (costates, of_inequalities) = dv.split(self.equalities), ddual.split(self.equalities)
         weights, z = r.copy(weights), r.copy(z)
         if self.T is not None and dx is not None:

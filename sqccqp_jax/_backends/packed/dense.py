@@ -12,8 +12,7 @@ from ..._jax.records import record, static
 from ..._kernels.routine import Routine, Slice
 from ..._kernels.windows import Grouping, Window, triangle
 from ..._kkt.cones.jordan import ROOT_HALF, owners
-from ..._kkt.packed import PackedStage
-from ..._kkt.stage import StageEquations
+from ..._kkt.packed_stage import PackedEquations, PackedStage
 from .operators import Cost, Forms, Rows, pack_symmetric
 from .schur import PackedFactor, PackedSchur
 
@@ -108,12 +107,12 @@ class _PackedDense(PackedStage):
                 axis[count * height :],
             )
 
-    def _add_hessian(self, r: Routine, to: Slice, equations: StageEquations, schur: PackedSchur | None) -> None:
-        r.add_diagonal(to, self.hessian_diagonal(r, equations))
+    def _add_hessian(self, r: Routine, to: Slice, equations: PackedEquations, schur: PackedSchur | None) -> None:
         if self.P.matrix is not None:
             r.multiply(to, r.read(self.P.matrix.triangle), self.read(r, self.probability))
+        r.add_diagonal(to, self.hessian_diagonal(r, equations))
         if self.Q is not None and self.Q.triangles is not None:
-            r.rmatvec(to, r.read(self.Q.triangles), self.read(r, equations.quad_duals))
+            r.rmatvec(to, r.read(self.Q.triangles), equations.quad_duals)
         if schur is not None and len(schur.columns) == self.size:
             r.add(to, r.read(schur.triangle))
         elif schur is not None:
@@ -147,9 +146,9 @@ class PackedDualNormal(_PackedDense):
     diagonal: bool = static()
     """Whether H is."""
 
-    def factor(self, equations: StageEquations, schur_complement: PackedSchur | None = None) -> Any:
-        n, m, r = self.size, self.b.shape[1], Routine(self.grouping)
-        W, shift = self.read(r, equations.W), r.read(Window.by_scenario(equations.pivot_shift[None]))
+    def factor(self, equations: PackedEquations, schur_complement: PackedSchur | None = None) -> Any:
+        n, m, r = self.size, self.b.shape[1], equations.routine
+        W, shift = equations.W, equations.shift
         factor = self._parts(r.result(triangle(m) + (n if self.diagonal else triangle(n) + m * n)))
         if self.diagonal:
             H, J, Z = self.hessian_diagonal(r, equations), r.scratch(m * n), r.scratch(m * n)
@@ -184,16 +183,13 @@ class PackedDualNormal(_PackedDense):
         r.solve_lower(U := T.transposed(r), R, m)
         return self._run_with_gram_sum(r, U, U, n1)
 
-    def forward(
-        self, r: Routine, factor: Any, Qv: Any, a: Slice, c: Slice, work: Slice, schur_rhs: Slice | None
-    ) -> None:
+    def forward(self, r: Routine, factor: Any, Qv: Any, c: Slice, work: Slice, schur_rhs: Slice | None) -> None:
         parts, (t, rest) = self._parts(r.read(factor.entries)), work.split(self.size)
         r.add(rest, c)
         if self.diagonal:
-            r.multiply(t, parts.L, a)
-            self.A.apply(r, rest, t, -1)
+            r.multiply(free := r.scratch(len(t)), parts.L, t)
+            self.A.apply(r, rest, free, -1)
         else:
-            r.add(t, a)
             parts.forward(r, t, rest)
         if self.T is not None and schur_rhs is not None:
             parts.solve_rows(r, ddual := r.copy(rest, -1))
@@ -207,11 +203,11 @@ class PackedDualNormal(_PackedDense):
         if self.T is not None and dx is not None:
             self.T.apply(r, ddual, dx)
         parts.solve_rows(r, ddual)
-        r.add(dv, t)
         if self.diagonal:
-            self.A.adjoint(r, force := r.scratch(len(dv)), ddual)
-            r.multiply(dv, parts.L, force, -1)
+            self.A.adjoint(r, force := r.copy(t), ddual, -1)
+            r.multiply(dv, parts.L, force)
         else:
+            r.add(dv, t)
             parts.backward(r, dv, ddual)
 
     def _parts(self, entries: Slice) -> _DualNormal:
@@ -224,9 +220,9 @@ class PackedDualNormal(_PackedDense):
 class PackedPrimalNormal(_PackedDense):
     """For a stage with many more inequalities than variables. They are folded into H, with the weights D = 1/W."""
 
-    def factor(self, equations: StageEquations, schur_complement: PackedSchur | None = None) -> Any:
-        n, m, kept, r = self.size, self.b.shape[1], self.equalities, Routine(self.grouping)
-        W, shift = self.read(r, equations.W), r.read(Window.by_scenario(equations.pivot_shift[None]))
+    def factor(self, equations: PackedEquations, schur_complement: PackedSchur | None = None) -> Any:
+        n, m, kept, r = self.size, self.b.shape[1], self.equalities, equations.routine
+        W, shift = equations.W, equations.shift
         entries = r.result(m - kept + triangle(n + kept))
         D, rest = self._parts(entries)
         r.invert(D, W[kept:])
@@ -254,11 +250,8 @@ class PackedPrimalNormal(_PackedDense):
             return self._factored(*self._run_with_gram_sum(r, responses, forces, n1))
         return self._factored(*r.run())
 
-    def forward(
-        self, r: Routine, factor: Any, Qv: Any, a: Slice, c: Slice, work: Slice, schur_rhs: Slice | None
-    ) -> None:
+    def forward(self, r: Routine, factor: Any, Qv: Any, c: Slice, work: Slice, schur_rhs: Slice | None) -> None:
         dv, ddual = work.split(self.size)
-        r.add(dv, a)
         self._solve(r, r.read(factor.entries), Qv, c, dv, ddual)
         if self.T is not None and schur_rhs is not None:
             self.T.adjoint(r, schur_rhs, ddual)

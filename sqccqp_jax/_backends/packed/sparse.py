@@ -13,8 +13,7 @@ from jaxtyping import Array, Bool, Float
 from ..._jax.records import record, static
 from ..._kernels.routine import Routine, Slice
 from ..._kernels.windows import Grouping, Window, triangle
-from ..._kkt.packed_stage import PackedStage
-from ..._kkt.stage import StageEquations
+from ..._kkt.packed_stage import PackedEquations, PackedStage
 from ..sparse.ordering import Graph
 from .operators import Cost, Scattered, ScatteredForms
 from .schur import PackedFactor, PackedSchur
@@ -86,11 +85,11 @@ class PackedSparse(PackedStage):
         return cls.like(stage, **parts, grouping=grouping, symbolic=symbolic, columns=stage.linked)
 
     def work_size(self, factor: Any) -> int:
-        return self.size + self.b.shape[1] + len(self.symbolic.tail)
+        return len(self.symbolic.turn) + len(self.symbolic.tail)
 
-    def factor(self, equations: StageEquations, schur_complement: PackedSchur | None = None) -> Any:
-        r, symbolic = Routine(self.grouping), self.symbolic
-        size, shift = len(symbolic.tail), r.read(Window.by_scenario(equations.pivot_shift[None]))
+    def factor(self, equations: PackedEquations, schur_complement: PackedSchur | None = None) -> Any:
+        r, symbolic = equations.routine, self.symbolic
+        size, shift = len(symbolic.tail), equations.shift
         sparse, L, U = self._parts(r.result(symbolic.sparse_entries + triangle(size) + size * len(self.columns)))
         values = self._assembled(r, equations, schur_complement)
         r.eliminate(values, shift, symbolic.columns)
@@ -102,25 +101,26 @@ class PackedSparse(PackedStage):
         signed, count = r.scratch(len(U)), len(self.columns)
         for to, row in zip(signed.rows(count), U.rows(count), strict=True):
             self._add_signed(r, to, row)
-        schur = _take(r, values, symbolic.triangle(symbolic.border), r.sum(triangle(count)))
+        in_triangle, places = symbolic.border_entries()
+        r.scatter(schur := r.sum(triangle(count)), in_triangle, values, places)
         r.gram(schur, U, signed, size, -1)
         entries, total = r.run()
         return PackedFactor(entries, total, self.columns)
 
-    def _assembled(self, r: Routine, equations: StageEquations, schur: PackedSchur | None) -> Slice:
+    def _assembled(self, r: Routine, equations: PackedEquations, schur: PackedSchur | None) -> Slice:
         n, place, values = self.size, self.symbolic.place, r.scratch(len(self.symbolic.keys))
         diagonal = self.symbolic.columns.starts[self.symbolic.turn]
         _put(r, values, diagonal[:n], self.hessian_diagonal(r, equations))
-        _put(r, values, diagonal[n : n + self.b.shape[1]], self.read(r, equations.W), -1)
+        _put(r, values, diagonal[n : n + self.b.shape[1]], equations.W, -1)
 
         def add_weighted(
-            rows: np.ndarray, columns: np.ndarray, entries: Slice, weights: Array, which: np.ndarray
+            rows: np.ndarray, columns: np.ndarray, entries: Slice, weights: Slice, which: np.ndarray
         ) -> None:
             kept = np.flatnonzero(rows <= columns)
-            r.sparse_matvec(values, place(rows, columns)[kept], entries, kept, self.read(r, weights), which[kept])
+            r.sparse_matvec(values, place(rows, columns)[kept], entries, kept, weights, which[kept])
 
         for rows, columns, entries in () if self.P.matrix is None else self.P.matrix.parts(r):
-            add_weighted(rows, columns, entries, self.probability, np.zeros_like(rows))
+            add_weighted(rows, columns, entries, self.read(r, self.probability), np.zeros_like(rows))
         if self.Q is not None:
             which, rows, columns = self.Q.pattern.indices
             add_weighted(rows, columns, r.read(self.Q.values), equations.quad_duals, which)
@@ -137,7 +137,7 @@ class PackedSparse(PackedStage):
         """N = [H J'; J −W] gives L = [C 0; Z R], where C C' = H, Z = J C'⁻¹ and R R' = W + Z Z'."""
         symbolic, n = self.symbolic, self._tail_variables
         variables, rows = np.split(symbolic.tail, [n])
-        r.cholesky(_take(r, values, symbolic.triangle(variables), L), n, shift)
+        r.cholesky(_take(r, values, symbolic.triangle(variables), L[: triangle(n)]), n, shift)
         r.solve_lower(Z := _take(r, values, symbolic.rectangle(rows, variables)), L, n)
         r.gram(R := _take(r, values, symbolic.triangle(rows), times=-1), Z, Z, n)
         r.cholesky(R, len(rows), shift)
@@ -146,18 +146,14 @@ class PackedSparse(PackedStage):
             r.add(left, of_Z)
             r.add(right, R[triangle(i) : triangle(i + 1)])
 
-    def forward(
-        self, r: Routine, factor: Any, Qv: Any, a: Slice, c: Slice, work: Slice, schur_rhs: Slice | None
-    ) -> None:
+    def forward(self, r: Routine, factor: Any, Qv: Any, c: Slice, work: Slice, schur_rhs: Slice | None) -> None:
         (sparse, L, U), symbolic = self._parts(r.read(factor.entries)), self.symbolic
-        nodes, (inner, tail) = r.scratch(len(symbolic.turn)), work.split(len(a) + len(c))
-        of_a, of_c, border = nodes.split(len(a), len(c))
-        r.add(of_a, a)
+        nodes, tail = work.split(len(symbolic.turn))
+        _, of_c, border = nodes.split(self.size, len(c))
         r.add(of_c, c)
         r.sweep(nodes, sparse, symbolic.columns, down=True)
         r.solve_lower(solved := _take(r, nodes, symbolic.tail), L, len(tail))
         self._add_signed(r, tail, solved)
-        r.add(inner, nodes)
         if schur_rhs is not None:
             r.matvec(border, U, tail, -1)
             _put(r, schur_rhs, np.array(self.columns, int), border, -1)
@@ -166,7 +162,10 @@ class PackedSparse(PackedStage):
         self, r: Routine, factor: Any, Qv: Any, work: Slice, dx: Slice | None, dv: Slice, ddual: Slice
     ) -> None:
         (sparse, L, U), symbolic = self._parts(r.read(factor.entries)), self.symbolic
-        nodes, (inner, signed) = r.scratch(len(symbolic.turn)), work.split(len(dv) + len(ddual))
+        nodes, (inner, _, signed) = (
+            r.scratch(len(symbolic.turn)),
+            work.split(len(dv) + len(ddual), len(symbolic.border)),
+        )
         of_v, of_dual, border = nodes.split(len(dv), len(ddual))
         tail = r.copy(signed)
         if dx is not None:

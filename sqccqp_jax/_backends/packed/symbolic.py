@@ -4,6 +4,7 @@ import dataclasses
 import functools
 
 import numpy as np
+import scipy.sparse
 from jaxtyping import Int
 
 from ..._kernels.routine import SparseColumns
@@ -12,7 +13,7 @@ from ..sparse.ordering import Graph, order
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Symbolic:
-    """A lower triangle by columns: the sparse pivots' in order, and then in full the tail's and the border's."""
+    """A lower triangle by columns: the sparse pivots' in order, the tail's in full, and the border's nonzeros."""
 
     graph: Graph
     columns: SparseColumns
@@ -41,6 +42,13 @@ class Symbolic:
     def triangle(self, nodes: np.ndarray) -> np.ndarray:
         return self.place(*nodes[np.array(np.tril_indices(len(nodes)))])
 
+    def border_entries(self) -> tuple[np.ndarray, np.ndarray]:
+        """Where those of the border's columns lie in its full triangle, and here."""
+        first = self.graph.variables + self.graph.rows
+        places = np.arange(self.columns.starts[first], len(self.keys))
+        column, row = np.array(np.divmod(self.keys[places], len(self.turn))) - first
+        return row * (row + 1) // 2 + column, places
+
 
 @functools.lru_cache(maxsize=32)
 def symbolic_for(graph: Graph) -> Symbolic:
@@ -50,9 +58,13 @@ def symbolic_for(graph: Graph) -> Symbolic:
     turn = np.argsort(sequence)
 
     touched = np.concatenate([np.zeros(0, int), *(nodes for _, nodes in pivots)])
-    below = np.repeat(np.arange(count), ordering.degrees.astype(int)) * size + turn[touched]
-    left, down = np.array(np.triu_indices(size - count)) + count
-    keys = np.r_[np.sort(np.r_[below, np.arange(count) * (size + 1)]), left * size + down]
+    pivot, below = np.repeat(np.arange(count), ordering.degrees.astype(int)), turn[touched]
+    left, down = np.array(np.triu_indices(inner - count, m=size - count)) + count
+    on_border = below >= inner
+    reach = scipy.sparse.csr_array((np.ones(on_border.sum()), (pivot[on_border], below[on_border])), (count, size))
+    first, second = np.array(scipy.sparse.triu(reach.T @ reach, 1).nonzero(), np.int64)
+    diagonal = np.r_[:count, inner:size] * (size + 1)
+    keys = np.sort(np.r_[pivot * size + below, left * size + down, first * size + second, diagonal])
     column, row = np.divmod(keys, size)
 
     # Each entry below a pivot updates the column of its row.

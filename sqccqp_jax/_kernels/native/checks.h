@@ -79,6 +79,8 @@ class Checker {
         return {};
       case Code::kPick:
         return {n, n, n};
+      case Code::kClear:
+        return {n, 0, 0};
       case Code::kFill:
         return {strided(op.to), 0, 0};
       case Code::kAdd:

@@ -10,20 +10,33 @@
 namespace sqccqp {
 namespace {
 
+// Adds term(i) to to[place(i)], or overwrites that, for each of an operation's n terms.
+template <class V, class Place, class Term>
+[[gnu::always_inline]] inline void update(const Operation& op, V* to, Place place, Term term) {
+  const Index n = op.n;
+  if (op.overwrites) {
+    for (Index i = 0; i < n; ++i) to[place(i)] = term(i) - V{};
+  } else {
+    for (Index i = 0; i < n; ++i) to[place(i)] += term(i);
+  }
+}
+
+template <class V, class Term>
+[[gnu::always_inline]] inline void entrywise(const Operation& op, V* to, Term term) {
+  update(op, to, [step = op.to.stride](Index i) { return i * step; }, term);
+}
+
 // Does an operation whose `a` may be scalars.
 template <class T, class V, class A>
 void apply(const Operation& op, T c, V* to, const A* a, const V* b, const std::int32_t* table) {
-  const Index m = op.m, n = op.n, to_step = op.to.stride, a_step = op.a.stride, b_step = op.b.stride;
+  const Index m = op.m, n = op.n, a_step = op.a.stride, b_step = op.b.stride;
   switch (op.code) {
     case Code::kAdd:
-      for (Index i = 0; i < n; ++i) to[i * to_step] += c * a[i * a_step];
-      return;
+      return entrywise(op, to, [=](Index i) { return c * a[i * a_step]; });
     case Code::kAddMagnitude:
-      for (Index i = 0; i < n; ++i) to[i * to_step] += magnitude(a[i * a_step]);
-      return;
+      return entrywise(op, to, [=](Index i) { return magnitude(a[i * a_step]); });
     case Code::kMultiply:
-      for (Index i = 0; i < n; ++i) to[i * to_step] += c * a[i * a_step] * b[i * b_step];
-      return;
+      return entrywise(op, to, [=](Index i) { return c * a[i * a_step] * b[i * b_step]; });
     case Code::kAddDiagonal:
       for (Index i = 0; i < n; ++i) Triangle{to}[i][i] += a[i * a_step];
       return;
@@ -38,10 +51,9 @@ void apply(const Operation& op, T c, V* to, const A* a, const V* b, const std::i
     case Code::kSymmetricMatvec:
       return symmetric_matvec(to, Triangle{a}, b, n);
     case Code::kScatter:
-      for (Index i = 0; i < n; ++i, table += 2) to[table[0]] += c * a[table[1]];
-      return;
+      return update(op, to, [=](Index i) { return table[2 * i]; }, [=](Index i) { return c * a[table[2 * i + 1]]; });
     case Code::kSparseMatvec:
-      return sparse_matvec(to, c, a, b, table, n);
+      return sparse_matvec(to, c, a, b, table, n, op.overwrites);
     default:
       return;
   }
@@ -51,20 +63,20 @@ template <class T, class V>
 void perform(const Operation& op, T c, V* to, V* a, const V* b, const std::int32_t* table) {
   const Index m = op.m, n = op.n, to_step = op.to.stride, b_step = op.b.stride;
   switch (op.code) {
-    case Code::kFill:
-      for (Index i = 0; i < n; ++i) to[i * to_step] += c;
+    case Code::kClear:
+      std::memset(static_cast<void*>(to), 0, n * sizeof(V));
       return;
+    case Code::kFill:
+      return entrywise(op, to, [=](Index) { return c; });
     case Code::kKeep:
       for (Index i = 0; i < n; ++i) to[i * to_step] = where_equal(b[i * b_step], T(0), V{}, to[i * to_step]);
       return;
     case Code::kPick:
       return pick(to, c, a, b, n);
     case Code::kInvert:
-      for (Index i = 0; i < n; ++i) to[i * to_step] += T(1) / b[i * b_step];
-      return;
+      return entrywise(op, to, [=](Index i) { return T(1) / b[i * b_step]; });
     case Code::kInvertRoot:
-      for (Index i = 0; i < n; ++i) to[i * to_step] += inverse_root(b[i * b_step]);
-      return;
+      return entrywise(op, to, [=](Index i) { return inverse_root(b[i * b_step]); });
     case Code::kProduct:
       return product<V>(Rows{to, op.p}, c, {a, n}, {b, n}, m, op.p);
     case Code::kGram:
@@ -186,10 +198,9 @@ class Interpreter {
     }
     const bool in_place = view.access == Access::kAdjacent && view.stride == kLanes;
     view.lanes = in_place ? reinterpret_cast<V*>(view.first) : view.copy;
-    if (window.role >= Role::kWrite) {
-      if (window.role != Role::kSum || !summing)
-        std::memset(static_cast<void*>(view.lanes), 0, window.entries * sizeof(V));
-    } else if (view.lanes == view.copy && view.access != Access::kScalars) {
+    if (window.role == Role::kSum) {
+      if (!summing) std::memset(static_cast<void*>(view.lanes), 0, window.entries * sizeof(V));
+    } else if (window.role < Role::kWrite && view.lanes == view.copy && view.access != Access::kScalars) {
       if (view.access != Access::kSame || view.first != before) gather(view);
     }
   }
@@ -232,17 +243,18 @@ class Interpreter {
     const Index entries = view.window.entries, stride = view.stride;
     T* const first = view.first;
     const V* const copy = view.copy;
-    Index lane = 0;
     if (view.access == Access::kAdjacent && filled_ == kLanes) {
       for (Index i = 0; i < entries; ++i) assign(reinterpret_cast<V*>(first + i * stride), copy + i);
-      return;
-    }
-    for (; view.access == Access::kAdjacent && lane + kWidth <= filled_; lane += kWidth)
-      for (Index i = 0; i < entries; ++i)
-        std::memcpy(first + i * stride + lane, reinterpret_cast<const T*>(copy + i) + lane, sizeof(Vector<T>));
-    for (; lane < filled_; ++lane) {
-      const Lane to = locate(view.window, lane);
-      for (Index i = 0; i < entries; ++i) to[i] = reinterpret_cast<const T*>(copy + i)[lane];
+    } else if (view.access == Access::kAdjacent && filled_ >= kWidth) {
+      // The last vector overlaps the one before it.
+      for (Index next = 0; next < filled_; next += kWidth)
+        for (Index i = 0, lane = least(next, filled_ - kWidth); i < entries; ++i)
+          std::memcpy(first + i * stride + lane, reinterpret_cast<const T*>(copy + i) + lane, sizeof(Vector<T>));
+    } else {
+      for (Index lane = 0; lane < filled_; ++lane) {
+        const Lane to = locate(view.window, lane);
+        for (Index i = 0; i < entries; ++i) to[i] = reinterpret_cast<const T*>(copy + i)[lane];
+      }
     }
   }
 

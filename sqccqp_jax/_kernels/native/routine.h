@@ -22,7 +22,7 @@ enum class Role : Index {
 };
 
 // The scenarios lie in blocks, of which the last may be short. Within a block each entry's values are adjacent.
-// A block holds all scenarios, or a power of two. A window that is not read starts as zeros.
+// A block holds all scenarios, or a power of two. A sum starts as zeros, and what else is written as anything.
 struct Window {
   Role role;
   Index buffer, start, entries, block;
@@ -37,6 +37,7 @@ struct Slice {
 // Matrices are stored by rows, and symmetric or triangular ones as their lower triangles. `c` is the coefficient.
 enum class Code : Index {
   kRepeat,           // the next m operations, n times
+  kClear,            // to[n] = 0
   kFill,             // to[n] += c
   kAdd,              // to[n] += c a[n]
   kAddMagnitude,     // to[n] += |a[n]|
@@ -66,7 +67,8 @@ struct Operation {
   Code code;
   Index m, n, p;
   Slice to, a, b;
-  Index table;  // Where its indices start in the routine's table.
+  Index table;       // Where its indices start in the routine's table.
+  Index overwrites;  // Whether += is =. Only the entrywise operations, kScatter and kSparseMatvec heed it.
 };
 
 // The table of n sparse columns of a lower triangle. The first m are those of a factor L D, with D inverted.

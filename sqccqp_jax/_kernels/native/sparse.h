@@ -12,12 +12,12 @@ namespace sqccqp {
 namespace {
 
 template <class V, class A, class T>
-void sparse_matvec(V* to, T c, const A* a, const V* b, const std::int32_t* term, Index terms) {
+void sparse_matvec(V* to, T c, const A* a, const V* b, const std::int32_t* term, Index terms, bool overwrites) {
   for (const std::int32_t* const end = term + 3 * terms; term < end;) {
     const std::int32_t target = term[0];
     V sum = {};
     for (; term < end && term[0] == target; term += 3) sum += a[term[1]] * b[term[2]];
-    to[target] += c * sum;
+    to[target] = overwrites ? c * sum : to[target] + c * sum;
   }
 }
 
