@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from . import targets
-from .records import select
+from .records import record, select
 
 T = TypeVar("T")
 Flag = Bool[Array, ""]
@@ -102,23 +102,42 @@ def padding_to_vectorise(length: int) -> int:
     return -length % 16
 
 
+@record
+class Appended:
+    """An array in a loop's state that is only appended to, and whose length the state counts.
+
+    Under `vmap` a loop's body also runs for members that have ended, and their state is then put back. That would copy
+    all of this array in each turn, so what they append is left where it is, past their count.
+    """
+
+    array: Array
+
+
 def while_loop(going: Callable[[T], Flag], body: Callable[[T], T], start: T) -> T:
     """`lax.while_loop` for a large body, which would otherwise be slow to compile.
 
     If a condition reads one number, jaxlib 0.10 takes that for a count of trips, and copies the body to study it in
     each of many passes. So this one also reads a true count, which never ends the loop.
     """
-    packed, unpack = _packed((start, jnp.asarray(0)))
+    packed, unpack = _packed((start, going(start), jnp.asarray(0)))
 
     def packed_going(packed: Any) -> Flag:
-        state, count = unpack(packed)
-        return going(state) & (count >= 0)
+        _, goes, count = unpack(packed)
+        return _for_some(goes & (count >= 0))
 
     def packed_body(packed: Any) -> Any:
-        state, count = unpack(packed)
-        return _packed((body(state), count + 1))[0]
+        state, goes, count = unpack(packed)
+        state = _unless_ended(_given_some(goes), body(state), state)
+        return _packed((state, going(state), count + 1))[0]
 
     return unpack(jax.lax.while_loop(packed_going, packed_body, _batched_together(packed)))[0]
+
+
+def _unless_ended(goes: Flag, new: T, old: T) -> T:
+    def is_appended(part: Any) -> bool:
+        return isinstance(part, Appended)
+
+    return jax.tree.map(lambda a, b: a if is_appended(a) else jnp.where(goes, a, b), new, old, is_leaf=is_appended)
 
 
 def _packed(tree: T) -> tuple[Any, Callable[[Any], T]]:

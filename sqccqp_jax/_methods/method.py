@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Int
 
 from .._jax.records import record
+from .._jax.workarounds import Appended
 from .._kkt.layout import Pair, Scalar
 from .._kkt.system import Point, System
 from .._solution import BLANK, HISTORY_COLUMNS, History, Status
@@ -39,8 +40,13 @@ def first_that_holds(verdicts: dict[Status, Bool[Array, ""]], otherwise: ArrayLi
 class Log:
     """The history so far. Its last entry is that of iteration `iterations`."""
 
-    history: History
+    table: Appended
     iterations: Int[Array, ""]
+
+    @property
+    def history(self) -> History:
+        table = self.table.array
+        return History(jnp.where((jnp.arange(len(table))[:, None] > self.iterations) | jnp.isnan(table), BLANK, table))
 
     def add(self, system: System, request: Request, objective: Scalar, errors: Errors, **others: ArrayLike) -> "Log":
         """Adds the next entry. `others` are further columns of `History`."""
@@ -51,7 +57,7 @@ class Log:
         row = jnp.stack([jnp.asarray(entry.get(name, jnp.nan), system.dtype) for name in HISTORY_COLUMNS])
         if request.report is not None:
             send_row(request.report, system.devices.is_first() & request.live, index, row, tuple(entry))
-        return Log(History(self.history._table.at[index].set(jnp.where(jnp.isnan(row), BLANK, row))), index)
+        return Log(Appended(self.table.array.at[index].set(row, mode="drop")), index)
 
 
 @record
@@ -73,7 +79,7 @@ class Outcome:
             system.point(*map(jnp.zeros_like, (system.q, system.b, system.b))),
             jnp.full((), jnp.nan, system.dtype),
         )
-        log = Log(History(jnp.full((request.max_iter + 1, len(HISTORY_COLUMNS)), BLANK, system.dtype)), jnp.asarray(-1))
+        log = Log(Appended(jnp.zeros((request.max_iter + 1, len(HISTORY_COLUMNS)), system.dtype)), jnp.asarray(-1))
         return cls(
             point,
             nan,

@@ -107,14 +107,16 @@ def predictor_corrector(
     fraction = _step_fraction(system, sigma, aggressive)
     alpha = _step_length(system, direction, fraction, forecast, aggressive)
     inverse_tau, decrease = 1 / (1 + alpha * direction.tau), alpha * (1 - sigma)
-    moved = here.point.moved(alpha * inverse_tau, direction.change.point)
+    reach, change = alpha * inverse_tau, direction.change
+    moved = here.point.moved(reach, change.point)
     least_products = jnp.where(aggressive, system.settings.recentring * (1 - decrease) * mu, 0) * weights
     point = _inside(system, here.point, moved, (1 - fraction) / 2, least_products, tactics.may_align)
 
     forecast = _forecast(system, here.point, point, inverse_tau, aggressive)
-    kappa = here.kappa + alpha * inverse_tau * direction.change.kappa
+    kappa = here.kappa + reach * change.kappa
     step = Step(Iterate(point, kappa), point.v - here.point.v, alpha, decrease, accuracy, forecast)
-    sound = equations.sound & _is_sound(system, step, direction, tactics.regularisation)
+    finite = jnp.isfinite(kappa + reach * system.sum(jnp.abs(change.point.v)))
+    sound = finite & equations.sound & _is_sound(system, step, tactics.regularisation)
     return select(sound, step, Step.standing(system, here, length=0, decrease=0))
 
 
@@ -223,9 +225,8 @@ def _forecast(system: System, old: Point, new: Point, inverse_tau: Scalar, aggre
     return Forecast(quad_duals, divergence)
 
 
-def _is_sound(system: System, step: Step, direction: Direction, regularisation: Regularisation) -> Bool[Array, ""]:
+def _is_sound(system: System, step: Step, regularisation: Regularisation) -> Bool[Array, ""]:
     """Rounding can swamp a solve, and is worth another try with more regularisation, unless there is much already."""
     settings, accuracy = system.settings, step.accuracy
     solved = (accuracy.error < settings.failed_solve) | accuracy.biased | (regularisation.most > settings.failed_solve)
-    finite = jnp.isfinite(step.iterate.kappa + system.sum(direction.change.point.v))
-    return solved & (step.length > settings.shortest_step) & finite
+    return solved & (step.length > settings.shortest_step)
