@@ -89,8 +89,8 @@ class PackedStage(AbstractStage):
         return self.size + self.b.shape[1]
 
     @abc.abstractmethod
-    def factor(self, equations: Any, schur_complement: Any = None) -> Any:
-        """Completes the routine of these `PackedEquations`, and runs it."""
+    def factor(self, equations: PackedEquations, schur_complement: Any = None) -> Any:
+        """Completes the routine of the equations, and runs it."""
 
     @abc.abstractmethod
     def forward(self, r: Routine, factor: Any, Qv: Any, c: Slice, work: Slice, schur_rhs: Slice | None) -> None:

@@ -153,8 +153,8 @@ class AbstractStage(abc.ABC):
         return covector
 
     @abc.abstractmethod
-    def factor(self, equations: StageEquations, schur_complement: Any = None) -> Factor:
-        """Factors the equations. The first stage adds the second's Schur complement to H."""
+    def factor(self, equations: Any, schur_complement: Any = None) -> Factor:
+        """Factors these `StageEquations`. The first stage adds the second's Schur complement to H."""
 
     def in_frame(self, axis: Float[Array, "K tangential"] | None, first_size: int) -> Self:
         """The stage to factor, with its cones' rows in the frame of the axis and with T for an x of this size."""

@@ -131,6 +131,40 @@ def test_sound_tables_are_accepted():
     np.testing.assert_array_equal(run(factor), [1 / 4, 2, 1 / 2])
 
 
+def counted_in_turns(r, to, a):
+    with r.repeat(3) as now:
+        r.add(total := r.scratch(1), now(a, 1))
+        r.add(total, now(a, 1))
+        r.add(now(to, 1), total)
+
+
+FIRST_USES = {
+    "nothing": (lambda r, to, a: None, [0, 0, 0]),
+    "a part": (lambda r, to, a: r.add(to[1:2], a[:1]), [0, 4, 0]),
+    "a part and then all": (lambda r, to, a: (r.add(to[1:2], a[:1]), r.add(to, a)), [4, 6, 3]),
+    "every other entry": (lambda r, to, a: r.add(to[::2], a[:2]), [4, 0, 2]),
+    "unwritten scratch": (lambda r, to, a: r.add(to, r.scratch(3)), [0, 0, 0]),
+    "a permutation": (lambda r, to, a: r.scatter(to, np.array([2, 0, 1]), a, np.arange(3)), [2, 3, 4]),
+    "a repeated target": (lambda r, to, a: r.scatter(to, np.array([2, 0, 2]), a, np.arange(3)), [2, 0, 7]),
+    "an empty row": (
+        lambda r, to, a: r.sparse_matvec(to, np.array([0, 0, 2]), a, np.arange(3), a, np.arange(3)),
+        [20, 0, 9],
+    ),
+    "scratch in a repeat": (counted_in_turns, [8, 4, 6]),
+}
+
+
+@pytest.mark.parametrize("name", FIRST_USES)
+def test_entries_start_as_zeros_whatever_the_memory_held(name):
+    def spoil(r, to, a):
+        r.fill(r.scratch(100), np.nan)
+        r.fill(to, np.nan)
+
+    write, expected = FIRST_USES[name]
+    assert np.isnan(run(spoil)).all()
+    np.testing.assert_array_equal(run(write), expected)
+
+
 @pytest.mark.parametrize("fault", FAULTS)
 def test_a_routine_is_checked_before_it_runs(fault):
     with pytest.raises((jax.errors.JaxRuntimeError, ValueError), match="reaches outside a window"):
