@@ -5,9 +5,11 @@ import scipy.sparse as sp
 
 import sqccqp_jax as sq
 from bench.families import dispatch, heated_plate, random_qcqp
+from sqccqp_jax._backends.packed.symbolic import symbolic_for
 from sqccqp_jax._backends.sparse import ordering, superlu
 from sqccqp_jax._driver.validation import as_arrays
 from sqccqp_jax._kkt.equations import KKT
+from sqccqp_jax._sparse import Pattern
 from tests.checks import assert_optimal, changed, solve
 
 
@@ -129,6 +131,15 @@ def test_a_plan_that_cannot_fit_is_refused_with_its_cause(monkeypatch):
     monkeypatch.setattr(ordering, "_memory", lambda: 1e9)
     with pytest.raises(MemoryError, match="8,000 variables and 4,000 rows fills in"):
         sq.solve(problem)
+
+
+def test_the_plan_of_a_wide_border_grows_with_its_nonzeros():
+    """Row j holds y[j] and x[j] alone, so the Schur complement is diagonal."""
+    n = 500
+    y, row, x = np.arange(3 * n).reshape(3, n)
+    symbolic = symbolic_for(ordering.Graph(Pattern((np.r_[row, row], np.r_[y, x]), (3 * n, 3 * n)), n, n))
+    np.testing.assert_array_equal(symbolic.border_entries()[0], y * (y + 3) // 2)
+    assert len(symbolic.keys) == 5 * n
 
 
 def test_a_mesh_is_not_taken_for_an_expander():

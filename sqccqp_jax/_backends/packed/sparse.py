@@ -162,10 +162,8 @@ class PackedSparse(PackedStage):
         self, r: Routine, factor: Any, Qv: Any, work: Slice, dx: Slice | None, dv: Slice, ddual: Slice
     ) -> None:
         (sparse, L, U), symbolic = self._parts(r.read(factor.entries)), self.symbolic
-        nodes, (inner, _, signed) = (
-            r.scratch(len(symbolic.turn)),
-            work.split(len(dv) + len(ddual), len(symbolic.border)),
-        )
+        nodes = r.scratch(len(symbolic.turn))
+        inner, _, signed = work.split(len(dv) + len(ddual), len(symbolic.border))
         of_v, of_dual, border = nodes.split(len(dv), len(ddual))
         tail = r.copy(signed)
         if dx is not None:
