@@ -14,7 +14,7 @@ from pathlib import Path
 import jax
 
 import sqccqp_jax as sq
-from sqccqp_jax._kernels import library
+from sqccqp_jax._native import library
 
 from .extensive import extensive_form, peers_for, variables
 from .families import FAMILIES, LARGE_SPARSE

@@ -16,7 +16,6 @@ from ._driver.validation import as_arrays, standardise, warn_of_truncation
 from ._fields import constraints, scenario_axes
 from ._jax.devices import Devices
 from ._jax.records import public_record
-from ._jax.targets import for_each_target
 from ._kkt.exact import solve_exactly
 from ._kkt.layout import FlatLayout, Pair, Scalar
 from ._kkt.system import Point, System
@@ -24,6 +23,7 @@ from ._methods.method import SOLUTIONS, WITH_POINT, Outcome, first_that_holds, i
 from ._methods.path_following.equations import lacks_interior, lacks_minimum
 from ._methods.primal_dual import PrimalDual
 from ._methods.request import Request
+from ._native.regions import in_region
 from ._problem import INFINITE, Problem, Stage
 from ._solution import StageDuals, Status
 from ._sparse import Sparse
@@ -123,7 +123,7 @@ def _subproblem(scenario: Stage, weight: Scalar, x: Float[Array, "n1"], mu: Scal
         system = system_of((dataclasses.replace(stage, b=b, probability=weight[None, None]),))
         return dataclasses.replace(system, valid=system.valid & jnp.isfinite(shift.sum() + x.sum()) & (mu > 0))
 
-    outcome = for_each_target(_centre, *jax.lax.stop_gradient((system_at(T, x), mu)))
+    outcome = in_region(_centre, *jax.lax.stop_gradient((system_at(T, x), mu)))
     found = is_among(outcome.status, SOLUTIONS)
     T, x, mu = gate((T, x, mu), found)
     system = gate(system_at(T, x), found)
@@ -157,7 +157,7 @@ def as_dense(matrix: Any) -> Array:
 
 def system_of(stages: tuple[Any, ...]) -> System:
     layout = FlatLayout(stages, Devices())
-    return System.of(layout, *for_each_target(calibrate, jax.lax.stop_gradient(layout)))
+    return System.of(layout, *in_region(calibrate, jax.lax.stop_gradient(layout)))
 
 
 def _centre(system: System, mu: Scalar) -> Outcome:

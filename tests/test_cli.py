@@ -11,7 +11,7 @@ from scipy import optimize
 
 import sqccqp_jax as sq
 from sqccqp_jax._cli import devices, export, main, run
-from sqccqp_jax._kernels import library
+from sqccqp_jax._native import library
 from tests.io.cases import CORE, OPTIMUM, STOCH, TIME, cone_files, stoch, write
 
 MAXIMISING = CORE.replace("ROWS", "OBJSENSE MAX\nROWS").replace("cost 1", "cost -1").replace("cost -3", "cost 3")

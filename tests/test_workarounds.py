@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from sqccqp_jax._backends.dense_matrix import DenseMatrix
-from sqccqp_jax._jax.workarounds import Appended, after, largest, while_loop
+from sqccqp_jax._jax.workarounds import Appended, largest, while_loop
 
 
 def test_a_constant_matrix_survives_fusion_with_a_sum():
@@ -21,12 +21,6 @@ def test_a_constant_matrix_survives_fusion_with_a_sum():
 @pytest.mark.parametrize("size", [3, 40_000])
 def test_one_nan_is_not_dropped_from_a_maximum(size):
     assert jax.jit(largest)(np.r_[1.0, np.nan, np.zeros(size)]) == np.inf
-
-
-@pytest.mark.parametrize("flag", [False, True])
-@pytest.mark.parametrize("first", [1.0, np.nan, np.inf])
-def test_a_flag_that_waits_keeps_its_value(flag, first):
-    assert jax.jit(after)(flag, (np.array([first, 2]), np.zeros(0), np.array(True))) == flag
 
 
 def test_members_of_a_batch_leave_a_loop_with_their_own_states():

@@ -13,13 +13,13 @@ from jaxtyping import Array, Bool, Float
 from .. import _problem
 from .._fields import Linking, fields, varies
 from .._jax.devices import Devices
-from .._jax.targets import for_each_target
 from .._jax.workarounds import not_constant
-from .._kernels import primitives
 from .._kkt.cones.rest import at_rest
 from .._kkt.layout import FlatLayout
 from .._kkt.stage import AbstractStage
 from .._kkt.system import Units
+from .._native import routine_call
+from .._native.regions import in_region
 from .._scaling.units import estimate_units
 from .._sparse import Pattern, Sparse
 from .cost_matrix import CostMatrix
@@ -63,13 +63,13 @@ def _in_expectation(data: dict[str, Any], probabilities: Array, first_size: int)
 
 
 def calibrate(layout: FlatLayout) -> tuple[Units, Bool[Array, ""]]:
-    """Call it inside `for_each_target`."""
+    """Call it inside a region."""
     v, general, cost = estimate_units(layout)
     return Units.of(layout, v, general, cost), jnp.isfinite(cost) & is_valid(layout, v)
 
 
 def first_stage_units(problem: _problem.Problem) -> Float[Array, "n1"]:
-    return for_each_target(estimate_units, FlatLayout(build(problem), Devices()))[0][0][0]
+    return in_region(estimate_units, FlatLayout(build(problem), Devices()))[0][0][0]
 
 
 def units_of_stand_ins(layout: FlatLayout, stand_ins: list[_problem.Stage]) -> tuple[list[Array], list[Array], Array]:
@@ -106,7 +106,7 @@ def _stage(data: dict[str, Any], cones: Any, probabilities: Float[Array, "K"], f
         if sparse:
             return SparseMatrix.stack([Entries(*_entries(part)) for part in parts])
         dense = [part if not isinstance(part, Sparse) else jnp.zeros(part.shape, q.dtype) for part in parts]
-        return DenseMatrix.stack(dense, apart=primitives.available())  # The kernels join them as they pack them.
+        return DenseMatrix.stack(dense, apart=routine_call.available())  # The kernels join them as they pack them.
 
     added = data.get("cost.P_diag", jnp.zeros((1, n), q.dtype))
     P = CostMatrix(None, added, added)

@@ -13,10 +13,10 @@ from jaxtyping import Array, Bool, Float
 
 from .._jax.devices import Devices
 from .._jax.records import record, static
-from .._kernels import primitives
-from .._kernels.windows import Grouping
 from .._kkt.cholesky import inverse_factor, is_definite
 from .._kkt.stage import AbstractStage, GeneralRows, StageEquations, Variables
+from .._native import routine_call
+from .._native.windows import Grouping
 from . import frames
 from .cost_matrix import CostMatrix
 from .dense_matrix import (
@@ -53,11 +53,11 @@ class DenseStage(AbstractStage):
 
     @property
     def scenarios_last(self) -> bool:
-        return primitives.available() or bool(self.cones)
+        return routine_call.available() or bool(self.cones)
 
     @property
     def lanes(self) -> int | None:
-        return self._grouping.block if primitives.available() else None
+        return self._grouping.block if routine_call.available() else None
 
     @property
     def linked(self) -> tuple[int, ...]:
@@ -112,7 +112,9 @@ class DenseStage(AbstractStage):
         return of_cost, self._are_definite(Q, margins.reshape(Q.shape[:3]))
 
     def _are_definite(self, matrices: Float[Array, "#K m n n"], added: Float[Array, "#K m n"]) -> Bool[Array, "#K"]:
-        return are_definite(self._grouping, matrices, added) if primitives.in_use() else _are_definite(matrices, added)
+        return (
+            are_definite(self._grouping, matrices, added) if routine_call.in_use() else _are_definite(matrices, added)
+        )
 
     def _hessian(
         self, equations: StageEquations, schur_complement: SchurComplement | None

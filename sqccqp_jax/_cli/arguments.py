@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from .. import __version__
-from .._kernels import library
+from .._native import library
 
 DEMO = Path(__file__).with_name("demo")
 

@@ -11,7 +11,6 @@ import numpy as np
 
 from .. import analysis
 from .._io import Model, ReadError, read
-from .._methods.reports import storable
 from .._problem import Problem
 from .._solution import Solution, Status
 from .._solve import solve
@@ -109,12 +108,11 @@ def _solve(problem: Problem, arguments: Namespace, console: Console) -> Solution
     live = not console.quiet and (arguments.verbose or variables >= _LIVE_FROM)
     mesh = None if problem.second is None else mesh_for(variables)
     where = "" if mesh is None else f" on {mesh.size} cores"
-    console.progress(f"Compiling and solving for {variables:,} variables{where}")
+    console.progress(f"Solving for {variables:,} variables{where}")
     started = time.perf_counter()
-    with storable(console.progress) as report:
-        solution = solve(problem, mesh=mesh, verbose=live and report, **_options(arguments))
-        jax.block_until_ready(solution)
-        jax.effects_barrier()
+    solution = solve(problem, mesh=mesh, verbose=live and console.progress, **_options(arguments))
+    jax.block_until_ready(solution)
+    jax.effects_barrier()
     console.progress(f"Finished in {time.perf_counter() - started:.1f} s")
     return solution
 

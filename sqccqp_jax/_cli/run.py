@@ -63,8 +63,7 @@ def _dispatch(arguments: argparse.Namespace, console: Console) -> int:
     from .._backends.sparse.ordering import PlanTooLarge
     from .._io import ReadError
     from .._io.model import TooManyScenarios
-    from .._jax import programs
-    from .._kernels import library
+    from .._native import library
     from .commands import COMMANDS
     from .devices import split_cpu
 
@@ -79,8 +78,7 @@ def _dispatch(arguments: argparse.Namespace, console: Console) -> int:
         return BAD_INPUT
 
     try:
-        with programs.following(programs.Policy(repeats=False, store=_cache(console))):
-            return COMMANDS[arguments.command](arguments, console)
+        return COMMANDS[arguments.command](arguments, console)
     except BrokenPipeError:
         raise
     except (ReadError, OSError) as error:
@@ -93,13 +91,3 @@ def _dispatch(arguments: argparse.Namespace, console: Console) -> int:
         advice = str(error) if explained else "out of memory; draw fewer scenarios with --sample N"
         console.fail("OUT_OF_MEMORY", advice)
         return NOT_SOLVED
-
-
-def _cache(console: Console) -> Any:
-    from . import cache
-
-    folder = cache.usual_folder()
-    if folder is None or cache.is_private(folder.stat()):
-        return folder and cache.Cache(folder)
-    console.warn(f"the cache is not used, since another user can write to {folder}. Delete that folder")
-    return None

@@ -17,12 +17,15 @@ higher orders follow from forward mode.
 """
 
 import dataclasses
-from typing import Any, NamedTuple, TypeVar
+import functools
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool
 
+from .._jax.tracing import tangent
 from .._jax.workarounds import batched_like
 from .._kkt.cones import sensitivity
 from .._kkt.exact import solve_exactly
@@ -33,16 +36,6 @@ from .._methods.active_set import ActiveSet
 T = TypeVar("T")
 
 
-class Wanted(NamedTuple):
-    """The derivatives to trace."""
-
-    point: bool
-    objective: bool
-
-
-BOTH = Wanted(point=True, objective=True)
-
-
 def differentiable(
     system: System,
     target: RowVector | None,
@@ -50,7 +43,6 @@ def differentiable(
     active_set: ActiveSet,
     objective: Scalar,
     solved: Bool[Array, ""],
-    wanted: Wanted = BOTH,
 ) -> tuple[Point, Scalar]:
     """Gives a point and its objective their derivatives in the data, which are zero unless `solved`."""
     active, inactive = active_set.active, active_set.inactive
@@ -66,8 +58,8 @@ def differentiable(
     # A failure may be full of NaN. Gates on both sides keep it out of forward and of reverse mode.
     system, target = gate((system, target), solved)
     if target is None:
-        point = _root(system, target, point) if wanted.point else point
-        return gate((point, _optimal_value(system, point, objective) if wanted.objective else objective), solved)
+        point = _root(system, target, point)
+        return gate((point, _optimal_value(system, point, objective)), solved)
 
     # Rows are active or inactive only if the target is zero. As it grows, they gain a slack or a multiplier.
     slack, dual = (
@@ -79,19 +71,18 @@ def differentiable(
     return gate((dataclasses.replace(point, dual=point.dual + dual), _objective(system, point)), solved)
 
 
-def gate(tree: T, is_open: Bool[Array, ""]) -> T:
-    return jax.tree.map(lambda leaf: _gated(leaf, is_open) if jnp.issubdtype(leaf.dtype, jnp.inexact) else leaf, tree)
-
-
 @jax.custom_jvp
-def _gated(value: Array, is_open: Bool[Array, ""]) -> Array:
-    return batched_like(value, is_open)
+def gate(tree: T, is_open: Bool[Array, ""]) -> T:
+    """The tree, with no derivative unless the gate is open."""
+    return batched_like(tree, is_open)
 
 
-@_gated.defjvp
-def _gated_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    (value, is_open), (tangent, _) = primals, tangents
-    return _gated(value, is_open), jnp.where(is_open, tangent, 0)
+@functools.partial(gate.defjvp, symbolic_zeros=True)
+def _gate_jvp(primals: Any, tangents: Any) -> Any:
+    def gated(change: Any) -> Any:
+        return change if isinstance(change, SymbolicZero) else jnp.where(primals[1], change, 0)
+
+    return gate(*primals), jax.tree.map(gated, tangents[0])
 
 
 @jax.custom_jvp
@@ -99,7 +90,7 @@ def _root(system: System, target: RowVector | None, point: Point) -> Point:
     return point
 
 
-@_root.defjvp
+@functools.partial(_root.defjvp, symbolic_zeros=True)
 def _root_jvp(primals: Any, tangents: Any) -> tuple[Point, Point]:
     (system, target, _), (dsystem, dtarget, _) = primals, tangents
     point = _root(*primals)
@@ -109,9 +100,9 @@ def _root_jvp(primals: Any, tangents: Any) -> tuple[Point, Point]:
         return Pair(residuals.dual, residuals.constraints)
 
     with jax.default_matmul_precision("highest"):
-        _, change = jax.jvp(conditions, (system,), (dsystem,))
+        change = tangent(conditions, system, dsystem)
         without_inactive = dataclasses.replace(point, dual=jnp.where(system.present, point.dual, 0))
-        dtarget = 0 if target is None else system.centring(point, dtarget)
+        dtarget = 0 if target is None else tangent(functools.partial(system.centring, point), target, dtarget)
         solution = solve_exactly(
             system, without_inactive, Pair(-change.v, -change.rows - dtarget * system.over_dual(point))
         )
@@ -122,10 +113,11 @@ def _root_jvp(primals: Any, tangents: Any) -> tuple[Point, Point]:
 def _with_cones(system: System, dsystem: System, point: Point, direction: Point) -> Point:
     """A cone's W depends on the slack of an inactive row too, which only the primal equations give."""
 
-    def slacks(system: System, v: Array) -> RowVector:
+    def slacks(at: tuple[System, Array]) -> RowVector:
+        system, v = at
         return system.to_frame(point, system.b - system.jacobian(None, v))
 
-    dslack = jax.jvp(slacks, (system, point.v), (dsystem, direction.v))[1]
+    dslack = tangent(slacks, (system, point.v), (dsystem, direction.v))
     change = *direction.pair, jnp.zeros_like(direction.dual)
     return Point(direction.v, *sensitivity.changes(system, change, dslack, point.dual, system.equality, system.present))
 
@@ -139,13 +131,14 @@ def _optimal_value(system: System, point: Point, objective: Scalar) -> Scalar:
     return objective
 
 
-@_optimal_value.defjvp
+@functools.partial(_optimal_value.defjvp, symbolic_zeros=True)
 def _optimal_value_jvp(primals: Any, tangents: Any) -> tuple[Scalar, Scalar]:
     # The envelope theorem: this needs no linear solve, and holds even where the solution has no derivative.
     (system, point, _), (dsystem, _, _) = primals, tangents
 
     def lagrangian(system: System) -> Scalar:
-        return _objective(system, point) + system.sum_rows(point.dual * system.residuals(point).constraints)
+        residuals = system.residuals(point)
+        return residuals.cost + system.constant + system.sum_rows(point.dual * residuals.constraints)
 
     with jax.default_matmul_precision("highest"):
-        return _optimal_value(*primals), jax.jvp(lagrangian, (system,), (dsystem,))[1]
+        return _optimal_value(*primals), tangent(lagrangian, system, dsystem)

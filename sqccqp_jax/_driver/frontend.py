@@ -1,7 +1,7 @@
 """What a way of stating problems provides, and the multipliers by kind of constraint, which they all use."""
 
 import abc
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +23,9 @@ Parts = tuple[list[Variables], list[StageRows]]
 class Frontend(abc.ABC):
     """A subclass is a record with no fields. Its problem is any pytree."""
 
-    @jax.jit  # The solve and its derivatives share one trace.
+    has_kernels: ClassVar[bool] = True
+    """Whether its stages do. If not, XLA runs its solves."""
+
     @jax.default_matmul_precision("highest")
     def stages(self, problem: Any) -> Stages:
         return self.build(problem)

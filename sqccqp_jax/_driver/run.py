@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool
 
 from .._jax.records import record
-from .._jax.targets import for_each_target
 from .._kkt.layout import FlatLayout, RowVector, Scalar, Vector
 from .._kkt.packed import with_kernels
 from .._kkt.stage import AbstractStage, StageRows, Variables
@@ -16,9 +15,10 @@ from .._kkt.system import Point, System, stated_rhs
 from .._methods.active_set import ActiveSet
 from .._methods.method import SOLUTIONS, WITH_CERTIFICATE, WITH_POINT, Method, Outcome, is_among
 from .._methods.request import Request
+from .._native.regions import in_region
 from .._problem import INFINITE
 from .._solution import Certificate, Solution, Status
-from .derivatives import Wanted, differentiable
+from .derivatives import differentiable
 from .frontend import Frontend, Parts
 from .mesh import Shares, on_mesh
 from .options import Options
@@ -60,8 +60,8 @@ def find(frontend: Frontend, problem: Any, options: Options, guess: Guess | None
         starts = list(zip(*frontend.absorb(problem, stages, *guess.values), strict=True))
 
     def work(layout: FlatLayout, given: Shares) -> Shares:
-        summary, found, dual, certificate = for_each_target(
-            _find_on_device, frontend, layout, *given.common, given.by_stage
+        summary, found, dual, certificate = in_region(
+            _find_on_device, frontend, layout, *given.common, given.by_stage, plannable=layout.plannable
         )
         points = _by_stage(layout, found.point.v, dual), _by_stage(layout, *certificate)
         return Shares(summary, list(zip(*points, strict=True)), found)
@@ -76,7 +76,7 @@ def find(frontend: Frontend, problem: Any, options: Options, guess: Guess | None
 
 
 def values_at(
-    frontend: Frontend, problem: Any, smoothing: Any, mesh: jax.sharding.Mesh | None, found: Found, wanted: Wanted
+    frontend: Frontend, problem: Any, smoothing: Any, found: Found, mesh: jax.sharding.Mesh | None = None
 ) -> Values:
     """The values that `find` gave, as functions of the problem and the smoothing."""
     stages = frontend.stages(problem)
@@ -85,9 +85,7 @@ def values_at(
         found = given.own
         system = found.system.with_data(_without_underflow(layout))
         target = _target(system, given.common)
-        point, objective = differentiable(
-            system, target, found.point, found.active_set, found.objective, found.solved, wanted
-        )
+        point, objective = differentiable(system, target, found.point, found.active_set, found.objective, found.solved)
         return Shares(objective, _by_stage(layout, point.v, system.to_rest(point, point.dual)))
 
     with jax.default_matmul_precision("highest"):
@@ -174,7 +172,7 @@ def implied_value(status: Array) -> Array:
 def run_method(method: Method, system: System, request: Request) -> Outcome:
     """Runs the method, unless the data is invalid or a row demands at most −∞, which is its own certificate.
 
-    Call it inside `for_each_target`.
+    Call it inside a region.
     """
     valid = system.valid & (request.tol > 0)
     if request.target is not None:

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._fields import BLOCKS, Linking, arrays_of, axes_of, fields, holders, map_fields, map_holders
-from .._jax.programs import is_outermost
+from .._jax.tracing import is_outermost
 from .._problem import Problem, Stage
 from .._solution import SolverWarning
 from .._sparse import Sparse

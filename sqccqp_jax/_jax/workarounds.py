@@ -33,7 +33,7 @@ def not_constant(matrices: Float[Array, "#K *shape"]) -> Float[Array, "#K *shape
     That version also miscompiles a vmapped product followed by a sum: https://github.com/jax-ml/jax/issues/39103.
     The solver's own products avoid that, as `many_scenarios` in `tests/as_shipped.py` checks.
     """
-    if len(matrices) > 1:
+    if len(matrices) > 1 or targets.current().planned:
         return matrices
     first = jax.lax.broadcasted_iota(jnp.int32, matrices.shape, matrices.ndim - 1) == 0
     return matrices + jnp.where(first, -0.0, 0.0).astype(matrices.dtype)
@@ -77,17 +77,6 @@ def materialised(tree: T) -> T:
     return jax.lax.optimization_barrier(tree)
 
 
-def after(flag: Flag, arrays: Any) -> Flag:
-    """The flag, made to wait for some arrays.
-
-    On a CPU, jaxlib 0.10 copies a vector that a loop overwrites, unless the writer depends on all of its readers.
-    """
-    if not targets.on_cpu():
-        return flag
-    total = sum(leaf.ravel()[:1].astype(jnp.float32).sum() for leaf in jax.tree.leaves(materialised(arrays)))
-    return flag | (total < total)
-
-
 def concatenate(parts: Sequence[Array], as_rows: bool) -> Array:
     """The entries of all parts, as one vector.
 
@@ -119,6 +108,8 @@ def while_loop(going: Callable[[T], Flag], body: Callable[[T], T], start: T) -> 
     If a condition reads one number, jaxlib 0.10 takes that for a count of trips, and copies the body to study it in
     each of many passes. So this one also reads a true count, which never ends the loop.
     """
+    if targets.current().planned:
+        return jax.lax.while_loop(going, body, start)
     packed, unpack = _packed((start, going(start), jnp.asarray(0)))
 
     def packed_going(packed: Any) -> Flag:
@@ -183,7 +174,7 @@ def unhoisted(data: T, state: object) -> T:
 
     jaxlib 0.10 would move cheap expressions of the data out of the loop, and hold each as a vector of its own.
     """
-    return jax.lax.optimization_barrier((data, state))[0]
+    return data if targets.current().planned else jax.lax.optimization_barrier((data, state))[0]
 
 
 def cond(condition: ArrayLike, costly: Callable[[], T], otherwise: Callable[[], T]) -> T:
@@ -192,6 +183,8 @@ def cond(condition: ArrayLike, costly: Callable[[], T], otherwise: Callable[[], 
     In every version, `lax.cond` with a batched condition runs both sides, and gives each member a copy of their data.
     """
     condition = jnp.asarray(condition)
+    if targets.current().planned:
+        return jax.lax.cond(condition, costly, otherwise)
     return jax.lax.cond(_for_some(condition), lambda: select(_given_some(condition), costly(), otherwise()), otherwise)
 
 
@@ -216,6 +209,6 @@ def _(size: int, batched: list[bool], conditions: Array) -> tuple[Array, bool]:
     return conditions, batched[0]
 
 
-def batched_like(value: Array, flag: Flag) -> Array:
-    """The value, batched wherever the flag is, as JAX 0.10 needs of a `custom_jvp` whose tangent reads the flag."""
-    return jnp.where(flag, value, value)
+def batched_like(tree: T, flag: Flag) -> T:
+    """The tree, batched wherever the flag is, as JAX 0.10 needs of a `custom_jvp` whose tangent reads the flag."""
+    return tree if targets.current().planned else select(flag, tree, tree)

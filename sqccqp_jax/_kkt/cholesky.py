@@ -10,6 +10,8 @@ from jaxtyping import Array, Bool, Float
 
 from .._jax import targets
 from .._jax.workarounds import in_small_batches
+from .._native.routine import Routine
+from .._native.windows import Grouping, Window, triangle
 
 Matrices = Float[Array, "K n n"]
 
@@ -24,14 +26,27 @@ def inverse_factor(matrices: Matrices, lower: bool = False) -> Matrices:
     """
     if matrices.shape[-1] <= 1:
         return jax.lax.rsqrt(matrices)
+    if targets.current().planned:
+        return _by_routine(matrices).mT if lower else _by_routine(matrices)
     inverse = _written_out(matrices) if _is_tiny(matrices) else in_small_batches(_inverse_of_factor, matrices)
     return inverse if lower else inverse.mT
 
 
 def is_definite(matrices: Matrices) -> Bool[Array, "K"]:
-    if _is_tiny(matrices):
-        return jnp.isfinite(_written_out(matrices)[:, -1, -1])
+    if _is_tiny(matrices) or targets.current().planned:
+        return jnp.isfinite(inverse_factor(matrices)[:, -1:, -1:]).all(axis=(1, 2))
     return in_small_batches(lambda batch: jnp.isfinite(_cholesky(batch)[:, -1:, -1:]).all(axis=(1, 2)), matrices)
+
+
+def _by_routine(matrices: Matrices) -> Matrices:
+    """X. A plan has no LAPACK."""
+    count, size, _ = matrices.shape
+    r = Routine(Grouping.dense(count, matrices.dtype, size * size))
+    r.symmetrise(L := r.scratch(triangle(size)), r.read(Window.by_scenario(matrices)), size)
+    r.cholesky(L, size, r.scratch(1))
+    r.fill((X := r.result(size * size, block=1))[:: size + 1], 1)
+    r.solve_lower(X, L, size)
+    return r.run()[0].vector.reshape(matrices.shape)
 
 
 def _is_tiny(matrices: Matrices) -> bool:

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
 from .._jax.records import record, select
-from .._jax.targets import for_each_target
+from .._native.regions import in_region
 from .cones import flat as cones
 from .cones import sensitivity
 from .equations import KKT, Factorisation, Regularisation, multiply, scaling
@@ -46,7 +46,7 @@ def solve_exactly(system: System, point: Point, rhs: Pair) -> Pair:
     def solve(_: object, flat: Array) -> Array:
         whole = fixed.map_first_stage(fixed.devices.sum, unpacked(flat))
         whole = Pair(fixed.to_vector(whole.v), jnp.where(fixed.present, whole.rows, 0))
-        return for_each_target(_factor_and_solve, fixed, at, whole)
+        return in_region(_factor_and_solve, fixed, at, whole, like=flat, plannable=fixed.plannable)
 
     def matrix(direction: Array) -> Array:
         image, ddual = multiply(system, point, Qv, unpacked(direction)), unpacked(direction).rows

@@ -17,7 +17,7 @@ from .._jax import workarounds
 from .._jax.devices import Devices
 from .._jax.records import record, static
 from .._jax.targets import largest_to_the
-from .._kernels.windows import from_blocks, to_blocks
+from .._native.windows import from_blocks, to_blocks
 from .._settings import Settings, settings_for
 from .stage import AbstractStage, Factor, Operator, StageEquations, StageRows, Variables
 
@@ -69,6 +69,11 @@ class FlatLayout:
     @property
     def has_cones(self) -> bool:
         return any(stage.cones for stage in self.stages)
+
+    @property
+    def plannable(self) -> bool:
+        """Whether a plan can do its work, as it cannot across devices or with a user's operators."""
+        return not self.devices.axes and all(stage.has_kernels for stage in self.stages)
 
     @property
     def expectation_rows(self) -> slice:

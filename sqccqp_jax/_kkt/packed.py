@@ -11,9 +11,9 @@ from typing import Any
 from jaxtyping import Array
 
 from .._jax.records import record
-from .._kernels import primitives
-from .._kernels.routine import Slice
-from .._kernels.windows import Window
+from .._native import routine_call
+from .._native.routine import Slice
+from .._native.windows import Window
 from .layout import FlatLayout, Pair, QuadraticDuals, RowVector, Scalar, Vector
 from .packed_stage import PackedStage
 from .stage import AbstractStage
@@ -23,7 +23,7 @@ from .system import System
 
 def with_kernels(system: System) -> System:
     """The same system, on kernels if the target has them. It cannot then be differentiated."""
-    has_kernels = primitives.in_use() and all(stage.has_kernels for stage in system.stages)
+    has_kernels = routine_call.in_use() and all(stage.has_kernels for stage in system.stages)
     return PackedSystem.from_plain(system) if has_kernels else system
 
 

@@ -11,8 +11,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._jax.records import record, static
-from .._kernels.routine import Routine, Slice
-from .._kernels.windows import Grouping, Window
+from .._native.routine import Routine, Slice
+from .._native.windows import Grouping, Window
 from .stage import AbstractStage
 
 

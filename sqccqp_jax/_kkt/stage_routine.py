@@ -7,8 +7,8 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from .._kernels.routine import Routine, Slice
-from .._kernels.windows import Window
+from .._native.routine import Routine, Slice
+from .._native.windows import Window
 from .layout import LARGEST_W_POWER, Pair, QuadraticDuals, RowVector, Scalar, Vector
 from .packed_stage import PackedEquations
 

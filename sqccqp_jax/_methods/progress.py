@@ -10,7 +10,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Int
 
 from .._jax.records import record, select
-from .._jax.workarounds import after
 from .._kkt.layout import Scalar
 from .._kkt.scales import Scales
 from .._solution import Status
@@ -79,7 +78,7 @@ class Progress:
         polished = met & (~polishes | (active_set.settled & unbiased))
         better = ~phase_one & (met | (~self.converged & ~(error > _merit(best.errors, tol))))
         latest = Outcome(scales.point, objective, errors, active_set, best.certificate, best.status, log)
-        best = select(after(better, active_set.settled), latest, dataclasses.replace(best, log=log))
+        best = select(better, latest, dataclasses.replace(best, log=log))
 
         converged = self.converged | met
         stalled, exhausted = idle >= system.settings.patience, log.iterations >= request.max_iter

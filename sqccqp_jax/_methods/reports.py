@@ -1,15 +1,13 @@
 """The iteration table that `verbose` asks for."""
 
-import contextlib
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._kernels import primitives, relay
 from .._solution import HISTORY_COLUMNS
 
 Report = Callable[[str], object]
@@ -22,10 +20,7 @@ def send_row(
     """Has the columns of these names reported, as the program runs."""
     columns = np.array([HISTORY_COLUMNS.index(name) for name in names])
     message = jnp.concatenate([jnp.asarray(part, row.dtype) for part in ([wanted], [index], columns, row[columns])])
-    if report is _relayed:
-        relay.send(message)
-    else:
-        _call_back(report, message)
+    _call_back(report, message)
 
 
 def _call_back(report: Report, message: Float[Array, "_"]) -> None:
@@ -39,29 +34,13 @@ def _call_back(report: Report, message: Float[Array, "_"]) -> None:
     send(message)
 
 
-@contextlib.contextmanager
-def storable(report: Report) -> Iterator[Report]:
-    """A stand-in for the report, with which a float64 solve has no Python callback if the kernels are built."""
-    if not primitives.available():
-        yield report
-        return
-    with relay.listening(functools.partial(_report_rows, report)):
-        yield _relayed
-
-
-def _relayed(line: str) -> None:
-    raise AssertionError("only a mark, which `send_row` looks for")
-
-
 def _report_rows(report: Report, messages: Float[Array | np.ndarray, "*batch _"]) -> None:
     """Under `vmap` a line begins with its member's index, the outermost axis first."""
     messages, headed = np.asarray(messages), False
     batch = messages.shape[:-1]
     width = max(len("member"), len(_label(batch)))
-    for member in np.ndindex(batch):
-        wanted, index, *rest = messages[member].tolist()
-        if not wanted:
-            continue
+    for member in map(tuple, np.argwhere(messages[..., 0]).tolist()):
+        _, index, *rest = messages[member].tolist()
         (_, *columns), (objective, *others) = rest[: len(rest) // 2], rest[len(rest) // 2 :]
         title, label = (f"{text:>{width}} " if batch else "" for text in ("member", _label(member)))
         if index == 0 and not headed:

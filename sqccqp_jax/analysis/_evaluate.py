@@ -11,7 +11,6 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from .._backends.build import first_stage_units
 from .._driver.validation import cast
 from .._fields import constraints
-from .._jax.programs import Program
 from .._jax.records import public_record
 from .._problem import Cost, Problem, Quadratic, Stage
 from .._settings import settings_for
@@ -52,7 +51,7 @@ def evaluate(problem: Problem, x: Float[ArrayLike, "n1"], **options: Any) -> Eva
     return _evaluate(first, second, probabilities, x, Solver.of(options))
 
 
-@Program
+@jax.jit
 def _evaluate(
     first: Stage, second: Stage, probabilities: Float[Array, "K"], x: Float[Array, "n1"], solve: Solver
 ) -> Evaluation:

@@ -11,7 +11,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._fields import map_fields, varies
-from .._jax.programs import Program
 from .._problem import INFINITE, Problem, Stage
 from .._solution import Solution, Status
 from .._solve import solve
@@ -47,7 +46,7 @@ def evpi_and_vss(problem: Problem, solution: Solution, **options: Any) -> tuple[
     return optimum - float(wait_and_see), float(evaluate(problem, x, **options).objective) - optimum
 
 
-@Program
+@jax.jit
 def _with_foresight(
     first: Stage, second: Stage, probabilities: Float[Array, "K"], extra: Stage | None, solve: Solver
 ) -> tuple[Float[Array, ""], Float[Array, "n1"]]:
@@ -72,7 +71,7 @@ def _decision(solution: Solution) -> Float[Array, "n1"]:
     return jnp.where(decided, solution.x, jnp.nan)
 
 
-@Program
+@jax.jit
 def _mean(second: Stage, probabilities: Float[Array, "K"]) -> tuple[Stage, Float[Array, "1"]]:
     """The mean scenario, and its weight."""
     total = probabilities.sum(keepdims=True)

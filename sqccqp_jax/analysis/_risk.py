@@ -14,7 +14,6 @@ from jaxtyping import Array, ArrayLike, Float
 
 from .._driver.validation import cast
 from .._fields import constraints, fields
-from .._jax.programs import Program
 from .._problem import Cost, Linear, Problem, Quadratic, Stage
 from .._sparse import Sparse
 from ._matrices import as_layer, join, paste
@@ -40,7 +39,7 @@ def with_cvar(problem: Problem, level: Float[ArrayLike, ""], weight: Float[Array
     return _with_cvar(problem, *(cast(value, jnp.result_type(problem.probabilities)) for value in (level, weight)))
 
 
-@Program
+@jax.jit
 def _with_cvar(problem: Any, level: Array, weight: Array) -> Problem:
     first, probabilities = problem.first, problem.probabilities
     second = jax.tree.map(lambda leaf: leaf.astype(probabilities.dtype), problem.second)

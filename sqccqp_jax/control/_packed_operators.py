@@ -6,8 +6,8 @@ from typing import Any
 from .._backends.low_rank import LowRankTechnology
 from .._backends.packed.operators import Rows, pack
 from .._jax.records import record, static
-from .._kernels.routine import Routine, Slice
-from .._kernels.windows import Grouping, Window
+from .._native.routine import Routine, Slice
+from .._native.windows import Grouping, Window
 from ._operators import Grid, PathRows, Weights
 
 

@@ -10,9 +10,9 @@ from jaxtyping import Array, Float
 from .._backends.low_rank import LowRankFactor, LowRankTechnology, SchurVectors
 from .._jax.devices import Devices
 from .._jax.records import record
-from .._kernels.routine import Routine, Slice
-from .._kernels.windows import Grouping, Window, triangle
 from .._kkt.packed_stage import PackedEquations, PackedStage
+from .._native.routine import Routine, Slice
+from .._native.windows import Grouping, Window, triangle
 from ._operators import Grid
 from ._packed_operators import PackedIntegralForms, PackedPathRows, PackedTechnology, PackedWeights
 

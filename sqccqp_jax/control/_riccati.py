@@ -29,9 +29,9 @@ from .._backends.dense_matrix import as_diagonal, diagonal, rmatvec, with_raised
 from .._backends.low_rank import LowRankFactor, LowRankTechnology, SchurVectors
 from .._jax import targets
 from .._jax.records import record
-from .._kernels import primitives
 from .._kkt.cholesky import inverse_factor
 from .._kkt.stage import AbstractStage, GeneralRows, StageEquations, Variables
+from .._native import routine_call
 from ._operators import Grid, IntegralForms, PathRows, Weights
 from ._packed_riccati import PackedRiccati, riccati_grouping
 from ._recurrence import recurrence, times
@@ -53,11 +53,11 @@ class RiccatiStage(AbstractStage):
 
     @property
     def scenarios_last(self) -> bool:
-        return primitives.available()
+        return routine_call.available()
 
     @property
     def lanes(self) -> int | None:
-        return riccati_grouping(self).block if primitives.available() else None
+        return riccati_grouping(self).block if routine_call.available() else None
 
     @property
     def linked(self) -> tuple[int, ...]:

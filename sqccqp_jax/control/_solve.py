@@ -14,12 +14,12 @@ from .._driver.frontend import Frontend, Parts, Stages, name_duals, unname_duals
 from .._driver.options import Options
 from .._driver.validation import warn_of_truncation
 from .._jax.records import record
-from .._jax.targets import for_each_target
 from .._kkt.layout import FlatLayout
 from .._kkt.stage import StageRows
 from .._kkt.system import Units
 from .._methods.method import Method
 from .._methods.primal_dual import PrimalDual
+from .._native.regions import in_region
 from .._solution import Duals, Solution, StageDuals
 from ._discretise import discretise
 from ._problem import Multipliers, Stage, Trajectory
@@ -92,7 +92,7 @@ class _Paths(Frontend):
     """The front end for control problems."""
 
     def build(self, problem: Sampled) -> Stages:
-        return discretise(usable(problem), for_each_target(_is_valid, jax.lax.stop_gradient(problem)))
+        return discretise(usable(problem), in_region(_is_valid, jax.lax.stop_gradient(problem)))
 
     def calibrate(self, layout: FlatLayout) -> tuple[Units, Bool[Array, ""]]:
         # Invalid coefficients have left a NaN in the constant, and any overflow survives a sum.

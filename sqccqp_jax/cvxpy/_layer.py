@@ -7,7 +7,7 @@ from typing import Any
 import cvxpy as cp
 from jaxtyping import Array, ArrayLike, Float
 
-from .._jax.programs import is_traced
+from .._jax.tracing import is_traced
 from .._problem import Problem
 from .._solution import Solution, SolverWarning, Status
 from .._solve import solve

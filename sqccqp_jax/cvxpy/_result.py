@@ -6,8 +6,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._jax.programs import is_traced
 from .._jax.records import public_record, static
+from .._jax.tracing import is_traced
 from .._solution import Solution, Status
 from ._packing import unpack
 

@@ -87,6 +87,8 @@ def _faults(problem: FlatProblem) -> Faults:
 class _Vectors(Frontend):
     """The front end for problems given as operators, each with its limit on conjugate gradients."""
 
+    has_kernels = False
+
     def build(self, problem: tuple[FlatProblem, int]) -> Stages:
         return build(*problem)[0]
 

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 import pytest
 
-from sqccqp_jax._kernels import library
+from sqccqp_jax._native import library
 from sqccqp_jax._kkt.packed import PackedSystem
 from sqccqp_jax.control import _discretise, _sample
 from tests.control import cases

@@ -11,9 +11,9 @@ import numpy as np
 import pytest
 
 import sqccqp_jax as sq
-from sqccqp_jax._kernels.primitives import TARGET
-from sqccqp_jax._kernels.routine import Routine, Slice, SparseColumns
-from sqccqp_jax._kernels.windows import Grouping, Window, from_blocks
+from sqccqp_jax._native.plan.call import TARGET
+from sqccqp_jax._native.routine import Routine, Slice, SparseColumns
+from sqccqp_jax._native.windows import Grouping, Window, from_blocks
 from sqccqp_jax._kkt.packed import PackedSystem
 from tests.checks import all_sparse, changed, shortfall
 from tests.kernels.problems import linear_algebra, needs_kernels, random_problem, stages_of, system_of

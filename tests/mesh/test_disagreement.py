@@ -11,7 +11,7 @@ import sqccqp_jax as sq
 from bench.families import random_qcqp
 from sqccqp_jax._backends import dense, dense_matrix
 from sqccqp_jax._jax.targets import Target
-from sqccqp_jax._kernels.recorder import Recorder
+from sqccqp_jax._native.recorder import Recorder
 from sqccqp_jax._kkt.system import Units
 from tests.checks import changed
 from tests.platforms.targets import tracing_for

@@ -9,21 +9,19 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..._jax.records import record, static
-from ..._kernels.routine import Routine, Slice
-from ..._kernels.windows import Grouping, Window, triangle
 from ..._kkt.cones.jordan import ROOT_HALF, owners
 from ..._kkt.packed_stage import PackedEquations, PackedStage
+from ..._native.routine import Routine, Slice
+from ..._native.windows import Grouping, Window, triangle
 from .operators import Cost, Forms, Rows, pack_symmetric
 from .schur import PackedFactor, PackedSchur
 
-_MOST_IN_LANES = 100_000
-"""The entries of a scenario beyond which a group would not stay in cache, and rows are long enough to fill vectors."""
 _WIDE_BORDER = 128
 """The length of x beyond which the Schur sum is one large product, and not a sum in the lanes."""
 
 
 def dense_grouping(count: int, dtype: Any, n: int, m: int) -> Grouping:
-    return Grouping.of(count, dtype, triangle(min(n, m) + n), _MOST_IN_LANES)
+    return Grouping.dense(count, dtype, triangle(min(n, m) + n))
 
 
 def are_definite(

@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._jax.records import record, static
-from ..._kernels.routine import Routine, Slice
-from ..._kernels.windows import Grouping, Window, triangle
+from ..._native.routine import Routine, Slice
+from ..._native.windows import Grouping, Window, triangle
 from ..._sparse import Pattern
 from ..cost_matrix import CostMatrix
 from ..dense_matrix import DenseMatrix, diagonal

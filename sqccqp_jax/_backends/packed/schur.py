@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from ..._jax.devices import Devices
 from ..._jax.records import record, static
-from ..._kernels.windows import Window
+from ..._native.windows import Window
 
 
 class PackedSchur(NamedTuple):

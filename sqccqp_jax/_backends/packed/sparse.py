@@ -11,9 +11,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..._jax.records import record, static
-from ..._kernels.routine import Routine, Slice
-from ..._kernels.windows import Grouping, Window, triangle
 from ..._kkt.packed_stage import PackedEquations, PackedStage
+from ..._native.routine import Routine, Slice
+from ..._native.windows import Grouping, Window, triangle
 from ..sparse.ordering import Graph
 from .operators import Cost, Scattered, ScatteredForms
 from .schur import PackedFactor, PackedSchur

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Int
 
-from ..._kernels.routine import SparseColumns
+from ..._native.routine import SparseColumns
 from ..sparse.ordering import Graph, order
 
 

@@ -11,8 +11,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..._jax.devices import Devices
 from ..._jax.records import record, static
-from ..._kernels import primitives
 from ..._kkt.stage import AbstractStage, GeneralRows, StageEquations, Variables
+from ..._native import routine_call
 from ..._sparse import Pattern
 from .. import frames
 from ..cost_matrix import CostMatrix
@@ -43,7 +43,7 @@ class SparseStage(AbstractStage):
 
     @property
     def lanes(self) -> int | None:
-        return sparse_grouping(self).block if primitives.available() else None
+        return sparse_grouping(self).block if routine_call.available() else None
 
     has_kernels = True
 
@@ -149,7 +149,7 @@ def _is_definite(matrix: Entries, added: Float[Array, "#K n"]) -> Bool[Array, "#
     diagonal = np.arange(added.shape[1])
     entries = Pattern((np.r_[rows, diagonal], np.r_[columns, diagonal]), matrix.pattern.shape)
     graph = Graph(entries, len(diagonal), tail_density=tail_density(max(len(values), len(added))))
-    if primitives.in_use():
+    if routine_call.in_use():
         return is_definite(graph, values, added)
     return has_positive_pivots(plan_for(graph), eliminate(plan_for(graph), [values, added]))
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from ..._jax.records import record
-from ..._jax.workarounds import after, unhoisted
+from ..._jax.workarounds import unhoisted
 from ..._kkt.equations import Regularisation
 from ..._kkt.layout import Pair, Scalar
 from ..._kkt.scales import Scaler, Scales
@@ -100,7 +100,7 @@ class Run:
                 state.step, scales, self._relaxed(residuals, divisors), request.target, gap, tactics
             )
 
-        step = system.devices.cond(after(progress.running, progress.outcome.point), next_step, lambda: state.step)
+        step = system.devices.cond(progress.running, next_step, lambda: state.step)
 
         # Prepare for the next iteration.
         residual_share, kappa = state.residual_share * (1 - step.decrease), step.iterate.kappa

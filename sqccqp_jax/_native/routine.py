@@ -2,7 +2,7 @@
 
 A routine is written while JAX traces. Its operands are `Slice`s of entries. Those that it writes start as zeros, and
 operations add to their first operand, `to`, unless they solve or factor in place. Matrices are stored by rows, and
-symmetric or triangular ones as their lower triangles. `native/routine.h` is the other side.
+symmetric or triangular ones as their lower triangles. `cpp/routine.h` is the other side.
 """
 
 from typing import NamedTuple
@@ -20,7 +20,7 @@ Indices = Int[np.ndarray, "terms"]
 
 
 class SparseColumns(NamedTuple):
-    """A sparse lower triangle, whose first columns are to be eliminated. `native/routine.h` explains the tables."""
+    """A sparse lower triangle, whose first columns are to be eliminated. `cpp/routine.h` explains the tables."""
 
     pivots: int
     starts: Int[np.ndarray, "columns+1"]

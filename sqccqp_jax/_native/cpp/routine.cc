@@ -1,10 +1,11 @@
 // Runs a routine on one group of scenarios after another. A group fills the lanes of a vector, and stays in cache.
 
+#include "routine.h"
+
 #include <cstdint>
 #include <cstring>
 
 #include "algebra.h"
-#include "routine.h"
 #include "sparse.h"
 
 namespace sqccqp {
@@ -117,10 +118,10 @@ class Interpreter {
   void run() {
     const Index member_step = across_members_ ? kLanes : 1, scenario_step = across_members_ ? 1 : kLanes;
     View* const end = views_ + routine_.window_count;
-    for (member_ = task_.first_member; member_ < task_.end_member; member_ += member_step) {
+    for (member_ = 0; member_ < routine_.members; member_ += member_step) {
       bool summing = false;
       for (scenario_ = task_.first_scenario; scenario_ < task_.end_scenario; scenario_ += scenario_step) {
-        filled_ = least(kLanes, across_members_ ? task_.end_member - member_ : task_.end_scenario - scenario_);
+        filled_ = across_members_ ? kLanes : least(kLanes, task_.end_scenario - scenario_);
         for (View* view = views_; view < end; ++view) open(*view, summing);
         for (Index i = 0; i < routine_.operation_count; ++i) {
           const Operation& op = routine_.operations[i];
@@ -171,16 +172,16 @@ class Interpreter {
     if (window.role == Role::kScratch || window.role == Role::kSum) return Access::kNone;
     if (kLanes == 1 && window.block == 1) return Access::kAdjacent;
     if (window.role != Role::kWrite &&
-        (across_members_ ? routine_.buffers[window.buffer].members == 1 : window.count == 1))
+        (across_members_ ? routine_.buffers[window.buffer].width == 1 : window.count == 1))
       return window.role == Role::kCoefficients && window.block == 1 ? Access::kScalars : Access::kSame;
-    return !across_members_ && window.block >= least(kLanes, routine_.scenarios) ? Access::kAdjacent : Access::kApart;
+    return across_members_ || window.block >= least(kLanes, routine_.scenarios) ? Access::kAdjacent : Access::kApart;
   }
 
   Index copied_entries(const Window& window) const { return access(window) == Access::kScalars ? 0 : window.entries; }
 
   void step(Index index, Index turn) {
     const Operation& op = routine_.operations[index];
-    const T c = routine_.coefficients[index];
+    const T c = op.coefficient;
     const auto start = [turn](const Slice& slice) { return slice.start + turn * slice.advance; };
     const View& a = views_[op.a.window];
     V *to = views_[op.to.window].lanes + start(op.to), *b = views_[op.b.window].lanes + start(op.b);
@@ -209,11 +210,11 @@ class Interpreter {
     if (view.window.role == Role::kWrite && view.lanes == view.copy) scatter(view);
     if (view.window.role != Role::kSum || summing) return;
     const Index entries = view.window.entries;
-    T* sums = static_cast<T*>(task_.sums) + member_ * entries;
+    T* sums = static_cast<T*>(task_.sums);
     for (Index i = 0; i < entries; ++i) {
       const T* values = reinterpret_cast<const T*>(view.copy + i);
       if (across_members_) {
-        for (Index lane = 0; lane < filled_; ++lane) sums[lane * entries + i] += values[lane];
+        *reinterpret_cast<V*>(sums + i * routine_.members + member_) += view.copy[i];
       } else {
         T sum = sums[i];
         for (Index lane = 0; lane < filled_; ++lane) sum += values[lane];
@@ -262,28 +263,17 @@ class Interpreter {
   bool has_room_after(const View& view) const {
     const Buffer& buffer = routine_.buffers[view.window.buffer];
     const Index offset = view.first - static_cast<T*>(buffer.data);
-    return offset + (view.window.entries - 1) * view.stride + kLanes <= buffer.members * buffer.size;
+    return offset + (view.window.entries - 1) * view.stride + kLanes <= buffer.size;
   }
 
-  Lane locate(const Window& window, Index lane) const {
+  // The entries of the group's first scenario, or of one so far after it.
+  Lane locate(const Window& window, Index later) const {
     const Buffer& buffer = routine_.buffers[window.buffer];
-    const Index k = window.count == 1 ? 0 : scenario_ + !across_members_ * lane;
+    const Index k = window.count == 1 ? 0 : scenario_ + later;
     const Index within = k < window.block ? k : k & (window.block - 1), before = k - within;
-    const Index start = part(buffer, member_ + across_members_ * lane) * buffer.size + window.start;
-    return {static_cast<T*>(buffer.data) + start + before * window.entries + within,
-            least(window.block, window.count - before)};
-  }
-
-  // Which part of a buffer a member sees, by the rules of broadcasting.
-  Index part(const Buffer& buffer, Index member) const {
-    if (buffer.members == 1) return 0;
-    if (buffer.members == routine_.members) return member;
-    Index index = 0, stride = 1;
-    for (Index axis = routine_.axis_count - 1; axis >= 0; --axis) {
-      index += member % routine_.axes[axis] % buffer.axes[axis] * stride;
-      stride *= buffer.axes[axis], member /= routine_.axes[axis];
-    }
-    return index;
+    const Index first = (window.start + before * window.entries + within) * buffer.width;
+    return {static_cast<T*>(buffer.data) + first + (buffer.width > 1 ? member_ : 0),
+            least(window.block, window.count - before) * buffer.width};
   }
 
   const Routine& routine_;
@@ -295,7 +285,7 @@ class Interpreter {
 };
 
 template <class T>
-void interpret(const Routine& routine, const Task& task) {
+void interpret_in_lanes(const Routine& routine, const Task& task) {
   if (task.lanes == Lanes::kEntries) return Interpreter<T, T>(routine, task).run();
   if (task.vectors == 1) return Interpreter<T, Vectors<T, 1>>(routine, task).run();
   Interpreter<T, Vectors<T, kMostVectors>>(routine, task).run();
@@ -304,13 +294,13 @@ void interpret(const Routine& routine, const Task& task) {
 }  // namespace
 
 template <>
-void run<float, SQCCQP_VECTOR_BYTES>(const Routine& routine, const Task& task) {
-  interpret<float>(routine, task);
+void interpret<float, SQCCQP_VECTOR_BYTES>(const Routine& routine, const Task& task) {
+  interpret_in_lanes<float>(routine, task);
 }
 
 template <>
-void run<double, SQCCQP_VECTOR_BYTES>(const Routine& routine, const Task& task) {
-  interpret<double>(routine, task);
+void interpret<double, SQCCQP_VECTOR_BYTES>(const Routine& routine, const Task& task) {
+  interpret_in_lanes<double>(routine, task);
 }
 
 }  // namespace sqccqp

@@ -1,7 +1,6 @@
 // A routine is a list of linear-algebra operations, which runs once for each scenario. `routine.py` writes it.
 //
-// Its operands are windows: each gives every scenario some entries of one of XLA's buffers, or of scratch memory.
-// Under `vmap` a buffer has leading batch axes, and each place along them is a member.
+// Its operands are windows: each gives every scenario some entries of a buffer, or of scratch memory.
 
 #ifndef SQCCQP_ROUTINE_H_
 #define SQCCQP_ROUTINE_H_
@@ -67,8 +66,9 @@ struct Operation {
   Code code;
   Index m, n, p;
   Slice to, a, b;
-  Index table;       // Where its indices start in the routine's table.
   Index overwrites;  // Whether += is =. Only the entrywise operations, kScatter and kSparseMatvec heed it.
+  double coefficient;
+  Index table;  // Where its indices start among the plan's constants.
 };
 
 // The table of n sparse columns of a lower triangle. The first m are those of a factor L D, with D inverted.
@@ -91,19 +91,16 @@ struct SparseUpdates {
 
 struct Buffer {
   void* data;
-  Index size;         // Of one member's part.
-  Index members;      // How many parts it has.
-  const Index* axes;  // Its length along each batch axis, which is 1 where the members share it.
+  Index size;
+  Index width;  // The members whose values of an entry lie side by side, or 1 if they share it.
 };
 
 struct Routine {
   const Window* windows;
   const Operation* operations;
-  const double* coefficients;
   const std::int32_t* table;
   const Buffer* buffers;
-  const Index* axes;
-  Index window_count, operation_count, axis_count, members, scenarios;
+  Index window_count, operation_count, scenarios, members;
 };
 
 // What the vector lanes hold. With kEntries one scenario runs at a time, and its long rows fill the vectors.
@@ -112,20 +109,20 @@ enum class Lanes { kScenarios, kMembers, kEntries };
 // Vectors that work side by side on small problems. Larger ones take one, so that a group stays in cache.
 constexpr int kMostVectors = 4;
 
-// A rectangle of the work. Both of its ranges begin at a whole number of lanes.
+// Some of the scenarios, which begin at a whole number of lanes.
 struct Task {
   Lanes lanes;
   Index vectors;  // 1 or kMostVectors.
-  Index first_member, end_member, first_scenario, end_scenario;
-  void* sums;  // Where the sum over its scenarios goes, for each member of the routine.
+  Index first_scenario, end_scenario;
+  void* sums;  // What the sum over them is added to.
 };
 
 // Memory for this thread, aligned for any vector, that lasts until the next call.
 void* thread_memory(std::size_t bytes);
 
-// `interpreter.cc` is compiled once for each width of vector, in bytes.
+// `routine.cc` is compiled once for each width of vector, in bytes.
 template <class T, int kBytes>
-void run(const Routine& routine, const Task& task);
+void interpret(const Routine& routine, const Task& task);
 
 constexpr Index triangle(Index n) { return n * (n + 1) / 2; }
 

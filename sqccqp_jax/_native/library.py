@@ -59,8 +59,8 @@ def _find() -> Path | None:
     """A build of these very sources: this package's own or, when it is imported from a checkout, an installed one."""
     folders = [_HERE / "built"]
     for installed in importlib.metadata.distributions(name="sqccqp_jax"):
-        folders.append(Path(str(installed.locate_file("sqccqp_jax/_kernels/built"))))
-    sources = _sources(_HERE / "native")
+        folders.append(Path(str(installed.locate_file("sqccqp_jax/_native/built"))))
+    sources = _sources(_HERE / "cpp")
     return next((f / "kernels.so" for f in folders if (f / "kernels.so").exists() and _sources(f) == sources), None)
 
 

@@ -1,7 +1,7 @@
 // Checks that a routine stays inside its buffers, before any of it runs.
 
-#ifndef SQCCQP_CHECKS_H_
-#define SQCCQP_CHECKS_H_
+#ifndef SQCCQP_ROUTINE_CHECKS_H_
+#define SQCCQP_ROUTINE_CHECKS_H_
 
 #include <algorithm>
 #include <array>
@@ -11,9 +11,9 @@
 
 namespace sqccqp {
 
-class Checker {
+class RoutineChecker {
  public:
-  Checker(const Routine& routine, Index arguments, Index buffers, Index table_size)
+  RoutineChecker(const Routine& routine, Index arguments, Index buffers, Index table_size)
       : routine_(routine), arguments_(arguments), buffers_(buffers), table_size_(table_size) {}
 
   // What is wrong, or null.
@@ -172,4 +172,4 @@ class Checker {
 
 }  // namespace sqccqp
 
-#endif  // SQCCQP_CHECKS_H_
+#endif  // SQCCQP_ROUTINE_CHECKS_H_

@@ -12,8 +12,10 @@ from . import library
 
 _SMALL = 1_000
 """The entries of a scenario up to which several vectors of them stay in cache, and gathering a batch's members pays."""
-_MOST_VECTORS = 4
-"""As in `native/routine.h`."""
+_MOST_DENSE_IN_LANES = 100_000
+"""The entries of a scenario beyond which a group would not stay in cache, and rows are long enough to fill vectors."""
+MOST_VECTORS = 4
+"""As in `cpp/routine.h`."""
 
 
 def triangle(size: int) -> int:
@@ -93,10 +95,14 @@ class Grouping(NamedTuple):
     def of(cls, scenarios: int, dtype: Any, entries: int, most_entries: float) -> "Grouping":
         """For scenarios that each work on so many entries, and go one at a time if that is over `most_entries`."""
         lanes, small = library.vector_bytes() // jnp.dtype(dtype).itemsize, entries <= _SMALL
-        if small and 2 * scenarios >= _MOST_VECTORS * lanes:
-            lanes *= _MOST_VECTORS
+        if small and 2 * scenarios >= MOST_VECTORS * lanes:
+            lanes *= MOST_VECTORS
         together = scenarios > 1 and 2 * scenarios >= lanes and entries <= most_entries
         return cls(scenarios, dtype, lanes if together else 1, small)
+
+    @classmethod
+    def dense(cls, scenarios: int, dtype: Any, entries: int) -> "Grouping":
+        return cls.of(scenarios, dtype, entries, _MOST_DENSE_IN_LANES)
 
     def over(self, *windows: Window) -> "Grouping":
         """For work on these alone, which is done once if they are all shared."""

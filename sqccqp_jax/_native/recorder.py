@@ -1,8 +1,9 @@
-"""Recording a routine's operands and operations in the tables of `native/routine.h`, and making the call."""
+"""Recording a routine's operands and operations in the tables of `cpp/routine.h`, and making the call."""
 
 import contextlib
 import dataclasses
 import enum
+import struct
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -10,11 +11,11 @@ import jax
 import numpy as np
 
 from . import library
-from .primitives import Program, call
+from .routine_call import Recording, call
 from .slices import NOTHING, Slice, Unwritten
 from .windows import Grouping, Window
 
-# Both follow `native/routine.h`.
+# Both follow `cpp/routine.h`.
 _Role = enum.IntEnum("_Role", "READ COEFFICIENTS WRITE SUM SCRATCH", start=0)
 Code = enum.IntEnum(
     "Code",
@@ -33,7 +34,7 @@ class Recorder:
         self.grouping = grouping
         self._windows: list[tuple[_Role, Window]] = [(_Role.SCRATCH, Window(self._blank(0), 0, 1))]
         self._scratch = self._work = 0
-        self._operations: list[tuple[tuple[int, ...], float]] = []
+        self._operations: list[tuple[int, ...]] = []
         self._tables: dict[bytes, int] = {}
         self._in_lanes: set[int] = set()
         self._unwritten = Unwritten()
@@ -96,28 +97,20 @@ class Recorder:
         kept = [vector for vector in results if not isinstance(vector, jax.ShapeDtypeStruct)]
         read = _distinct([window.vector for role, window in self._windows if role == _Role.READ])
         overwritten = {len(read) + i: _place(vector, results) for i, vector in enumerate(kept)}
-        attributes, table = self._attributes(read + kept, results), np.frombuffer(b"".join(self._tables), np.int32)
-        sizes = tuple(vector.size for vector in results)
-        done = call(Program(attributes, table, self.grouping.dtype, sizes, overwritten), read + kept)
+        done = call(self._recording(read, results, overwritten), read + kept)
         found = {i: dataclasses.replace(w, vector=done[_place(w.vector, results)]) for i, w in written.items()}
         return [None if part is None else found[part.window] for part in wanted] or list(found.values())
 
-    def _attributes(self, arguments: list[Any], results: list[Any]) -> dict[str, np.ndarray]:
+    def _recording(self, read: list[Any], results: list[Any], overwritten: dict[int, int]) -> Recording:
         windows: list[tuple[int, ...]] = [(_Role.SCRATCH, 0, 0, self._scratch, 1, 1)]
         for index, (role, window) in enumerate(self._windows[1:], start=1):
             is_read = role == _Role.READ
-            buffer = _place(window.vector, arguments) if is_read else len(arguments) + _place(window.vector, results)
+            buffer = _place(window.vector, read) if is_read else len(read) + _place(window.vector, results)
             role = _Role.COEFFICIENTS if is_read and index not in self._in_lanes else role
             windows.append((role, buffer, window.start, window.entries, window.block, window.count))
-        if not self._operations:
-            self._add(Code.FILL, 1, NOTHING)  # XLA cannot read an empty table.
-        operations, coefficients = zip(*self._operations, strict=True)
-        grouping, work = self.grouping, self._work + sum(window.entries for _, window in self._windows)
-        with_members = grouping.small or grouping.irregular
-        hints = grouping.scenarios, work, library.vector_bytes(), grouping.block, grouping.small, with_members
-        integers = {"windows": windows, "operations": operations, "hints": hints}
-        attributes = {name: np.array(values, np.int64).ravel() for name, values in integers.items()}
-        return attributes | {"coefficients": np.array(coefficients, np.float64)}
+        work, sizes = self._work + sum(w.entries for _, w in self._windows), tuple(vector.size for vector in results)
+        tables = windows, self._operations, list(self._tables)
+        return Recording(self.grouping, library.vector_bytes(), work, *tables, sizes, overwritten)
 
     def _blank(self, size: int) -> Any:
         return jax.ShapeDtypeStruct((size,), self.grouping.dtype)
@@ -167,9 +160,9 @@ class Recorder:
         self._clear(to)
         slices = [field for part in (to, a, b) for field in (part.window, part.start, part.stride, part.advance)]
         indices = b"" if table is None else table.astype(np.int32).tobytes()
-        if indices not in self._tables:
-            self._tables[indices] = sum(map(len, self._tables)) // np.int32().itemsize
-        self._operations.append(((code, m, n, p, *slices, self._tables[indices], overwrites), times))
+        (bits,) = struct.unpack("q", struct.pack("d", times))
+        number = self._tables.setdefault(indices, len(self._tables))
+        self._operations.append((code, m, n, p, *slices, bool(overwrites), bits, number))
         self._in_lanes |= {a.window, b.window} if code in _NO_SCALARS else {b.window}
         self._work += work
 

@@ -1,0 +1,48 @@
+"""Making a plan, and the foreign call that runs it."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from .. import library
+from . import host
+from .builder import Builder
+from .encoding import encode
+from .views import View
+
+TARGET = "sqccqp_run_plan"
+
+
+@functools.cache
+def available() -> bool:
+    """Whether this process has the library for its default device. The first call registers it."""
+    if not library.vector_bytes() or jax.default_backend() != "cpu":
+        return False
+    jax.ffi.register_ffi_target(TARGET, jax.ffi.pycapsule(library.function(TARGET)), platform="cpu")
+    host.connect()
+    return True
+
+
+def make_plan(function: Callable[[Builder, list[View]], Sequence[View]], arguments: Sequence[Any]) -> bytes:
+    """For arguments of these shapes and types.
+
+    Raises:
+        Unsupported: Only XLA can run the function.
+    """
+    b = Builder()
+    results = function(b, [b.new(argument.dtype, (*argument.shape, 1)) for argument in arguments])
+    return encode(b, b.scopes[0].closed([b.contiguous(view) for view in results]), len(arguments))
+
+
+def run_plan(
+    plan: bytes, arguments: Sequence[Array], results: Sequence[Any], aliases: dict[int, int], reports: bool = False
+) -> Sequence[Array]:
+    """`aliases` has the result that takes the place of each of some arguments."""
+    types = [jax.ShapeDtypeStruct(result.shape, result.dtype) for result in results]
+    aliases = {argument + 1: result for argument, result in aliases.items()}
+    foreign = jax.ffi.ffi_call(TARGET, types, input_output_aliases=aliases, has_side_effect=reports)
+    return foreign(np.frombuffer(plan, np.uint8), *arguments)
