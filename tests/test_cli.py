@@ -10,7 +10,7 @@ import pytest
 from scipy import optimize
 
 import sqccqp_jax as sq
-from sqccqp_jax._cli import devices, export, main, run
+from sqccqp_jax._cli import devices, export, main
 from sqccqp_jax._native import library
 from tests.io.cases import CORE, OPTIMUM, STOCH, TIME, cone_files, stoch, write
 
@@ -21,7 +21,6 @@ INFEASIBLE = STOCH.replace("demand 60", "demand -60")
 @pytest.fixture
 def sqccqp(capsys, monkeypatch):
     """Runs the command in this process, so that its compiled programs are shared."""
-    monkeypatch.setattr(run, "_cache", lambda console: None)
 
     def call(*arguments):
         try:

@@ -61,9 +61,8 @@ def test_pickles(folder):
 
 @each_version
 def test_written_solutions(folder, tmp_path, monkeypatch):
-    from sqccqp_jax._cli import main, run
+    from sqccqp_jax._cli import main
 
-    monkeypatch.setattr(run, "_cache", lambda console: None)
     model = write(tmp_path)
     for name in ("solution.json", "solution.csv"):
         assert main(["solve", str(model), "--quiet", "--output", str(tmp_path / name)]) == 0

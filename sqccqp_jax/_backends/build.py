@@ -117,7 +117,8 @@ def _stage(data: dict[str, Any], cones: Any, probabilities: Float[Array, "K"], f
         P = CostMatrix(DenseMatrix((_symmetric(data["cost.P"]),)), added, added + diagonal(data["cost.P"]))
     Q: Any = None
     if "quad" in blocks:
-        Q = SparseForms(*_symmetric_entries(data["quad.P"])) if sparse else DenseForms(_symmetric(data["quad.P"]))
+        given = data["quad.P"]
+        Q = SparseForms(*_symmetric_entries(given)) if sparse else DenseForms(_symmetric(given), diagonal(given))
     linked = any(f"{block}.T" in data for block in blocks)
     squares = data.get("cost.P"), None if Q is None else data["quad.P"]
     return (SparseStage if sparse else functools.partial(DenseStage, squares=squares))(

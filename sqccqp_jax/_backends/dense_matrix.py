@@ -137,6 +137,8 @@ class DenseForms:
     """Symmetric matrices, one for each quadratic row."""
 
     matrices: Float[Array, "#K m n n"]
+    diagonal: Float[Array, "#K m n"]
+    """Kernels need no more than this of the matrices, which are then never made."""
 
     def at(self, v: Float[Array, "#K n"]) -> DenseMatrix:
         count, m, n, _ = self.matrices.shape
@@ -150,11 +152,11 @@ class DenseForms:
         return _fused_sum(weights[:, j, None, None] * self.matrices[:, j] for j in range(m))
 
     def diagonals(self) -> DenseMatrix:
-        return DenseMatrix((diagonal(self.matrices),))
+        return DenseMatrix((self.diagonal,))
 
     def __abs__(self) -> "DiagonalForms":
         # The diagonal of a semidefinite matrix sets the size of its other entries, and saves a pass over them.
-        return DiagonalForms(jnp.abs(diagonal(self.matrices)))
+        return DiagonalForms(jnp.abs(self.diagonal))
 
 
 @record

@@ -6,9 +6,11 @@ import contextlib
 import gc
 import io
 import os
+import stat
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
+from pathlib import Path
 from typing import Any
 
 from .arguments import parse
@@ -68,7 +70,9 @@ def _dispatch(arguments: argparse.Namespace, console: Console) -> int:
     from .devices import split_cpu
 
     jax.config.update("jax_enable_x64", True)
-    jax.config.update("jax_enable_compilation_cache", False)  # JAX does not check who can write to its own.
+    if (cache := jax.config.jax_compilation_cache_dir) and _others_can_write(cache):  # type: ignore[attr-defined]
+        console.warn(f"JAX's cache is not used, since another user can write to {cache}")
+        jax.config.update("jax_enable_compilation_cache", False)
     try:
         if not library.vector_bytes():
             split_cpu()
@@ -91,3 +95,11 @@ def _dispatch(arguments: argparse.Namespace, console: Console) -> int:
         advice = str(error) if explained else "out of memory; draw fewer scenarios with --sample N"
         console.fail("OUT_OF_MEMORY", advice)
         return NOT_SOLVED
+
+
+def _others_can_write(folder: str) -> bool:
+    """Its entries are machine code, and JAX does not check. Windows has no such bits."""
+    if sys.platform == "win32" or not Path(folder).is_dir():
+        return False
+    status = Path(folder).stat()
+    return status.st_uid != os.geteuid() or bool(status.st_mode & (stat.S_IWGRP | stat.S_IWOTH))

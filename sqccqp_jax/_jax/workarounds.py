@@ -23,7 +23,15 @@ def largest(values: Array, axis: int | None = None) -> Array:
 
     On a CPU, jaxlib 0.10.2 drops NaNs from a maximum, even a single one: https://github.com/openxla/xla/issues/21461.
     """
-    return jnp.where(jnp.isnan(values), jnp.inf, values).max(axis, initial=0)
+
+    def without_nan(values: Array) -> Array:
+        return jnp.where(values != values, jnp.inf, values)
+
+    return (
+        without_nan(values.max(axis, initial=0))
+        if targets.current().planned
+        else without_nan(values).max(axis, initial=0)
+    )
 
 
 def not_constant(matrices: Float[Array, "#K *shape"]) -> Float[Array, "#K *shape"]:

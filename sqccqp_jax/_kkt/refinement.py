@@ -59,11 +59,14 @@ def solve_refined(
 
     def improve(state: _Refinement) -> _Refinement:
         change, before = equations.solve(state.residual), state.accuracy.error
-        unmeasured = state.residual, Accuracy.unbiased(jnp.zeros_like(before))
-        residual, accuracy = system.devices.cond(refining, lambda: measured(state.residual, change), lambda: unmeasured)
+
+        def corrected() -> tuple[Any, Any, Accuracy]:
+            return jax.tree.map(jnp.add, state.solution, change), *measured(state.residual, change)
+
+        unmeasured = change, state.residual, Accuracy.unbiased(jnp.zeros_like(before))
+        solution, residual, accuracy = system.devices.cond(refining, corrected, lambda: unmeasured)
         better = (accuracy.error < before) | (state.steps_left == settings.refinement_steps)
-        corrected = jax.tree.map(jnp.add, state.solution, change), accuracy
-        solution, kept = select(better, corrected, (state.solution, state.accuracy))
+        solution, kept = select(better, (solution, accuracy), (state.solution, state.accuracy))
         worthwhile = (accuracy.error > 1) & (accuracy.error < settings.refinement_stall * before)
         return _Refinement(solution, residual, kept, jnp.where(worthwhile, state.steps_left - 1, -1))
 

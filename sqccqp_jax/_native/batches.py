@@ -19,7 +19,7 @@ from .windows import MOST_VECTORS
 
 _MOST_IN_ONE_VECTOR = 20_000
 """The entries of a member's largest array up to which members fill the lanes. Beyond it, its own entries do."""
-_MOST_IN_SEVERAL = 400
+_MOST_IN_SEVERAL = 1000
 """The same for several vectors side by side."""
 _MOST_SIDE_BY_SIDE = 500_000
 """The same for chunks that run at the same time. Larger members take turns, each on all cores."""

@@ -15,7 +15,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
-from jax.interpreters import ad, mlir
+from jax.interpreters import ad, mlir, partial_eval
 from jaxtyping import Array
 
 from .._jax import targets
@@ -132,6 +132,8 @@ class _Region:
     arguments: tuple[Any, ...]
     plannable: bool
     settings: _Settings
+    kept: Marks | None = None
+    """Which of the function's results it gives, if not all."""
     results: tuple[Any, ...] = dataclasses.field(default=(), compare=False)
     effects: frozenset[Any] = dataclasses.field(default=frozenset(), compare=False)
 
@@ -142,6 +144,20 @@ class _Region:
     def giving(self, results: Sequence[Any]) -> "_Region":
         return dataclasses.replace(self, results=_types(results))
 
+    def among_all(self, marks: Marks) -> Marks:
+        """Marks on its results, as marks on the function's."""
+        return marks if self.kept is None else tuple(_merged(self.kept, marks, self.kept))
+
+    def jaxpr(self, target: Target) -> ClosedJaxpr:
+        closed = _traced(dataclasses.replace(self, kept=None), target)[0]
+        if self.kept is None:
+            return closed
+        outputs = _those(closed.jaxpr.outvars, self.kept)
+        return ClosedJaxpr(
+            closed.jaxpr.replace(outvars=outputs, debug_info=closed.jaxpr.debug_info.with_unknown_names()),
+            closed.consts,
+        )
+
     def target(self, platform: Target) -> Target:
         plain = platform._replace(planned=False)
         return _PLANNED if self.plannable and plain == Target("cpu") and available() else plain
@@ -149,7 +165,7 @@ class _Region:
     def planned(self) -> ClosedJaxpr:
         if not self.plannable:
             raise Unsupported("a region that is left to XLA")
-        return _traced(self, _PLANNED)[0]
+        return self.jaxpr(_PLANNED)
 
 
 def _types(arrays: Sequence[Any]) -> tuple[Any, ...]:
@@ -203,8 +219,25 @@ def _run_region(*arguments: Array, region: _Region, vmaps: tuple[Vmap, ...]) -> 
 def _(*arguments: Any, region: _Region, vmaps: Sequence[Vmap]) -> tuple[list[Any], Any]:
     results = [batched_type(result, vmaps) for result in region.results]
     if arguments and arguments[0].manual_axis_type.varying:
-        results = [result.update(manual_axis_type=arguments[0].manual_axis_type) for result in results]
+        sharding, varying = jax.NamedSharding(arguments[0].sharding.mesh, jax.P()), arguments[0].manual_axis_type
+        results = [result.update(sharding=sharding, manual_axis_type=varying) for result in results]
     return results, region.effects
+
+
+def _without_unused(used: Sequence[bool], eqn: Any) -> tuple[list[bool], Any]:
+    """XLA cannot drop a part of a foreign call."""
+    region = eqn.params["region"]
+    if not any(used) and not region.effects:
+        return [False] * len(eqn.invars), None
+    if not all(used):
+        region = dataclasses.replace(
+            region, kept=region.among_all(tuple(used)), results=tuple(_those(region.results, used))
+        )
+        eqn = eqn.replace(outvars=_those(eqn.outvars, used), params=eqn.params | {"region": region})
+    return [True] * len(eqn.invars), eqn
+
+
+partial_eval.dce_rules[_region] = _without_unused
 
 
 # Derivatives.
@@ -216,7 +249,8 @@ def _tangents(region: _Region, vmaps: Sequence[Vmap], point: Sequence[Array], ch
     used = tuple(bool(jnp.issubdtype(result.dtype, jnp.floating)) for result in region.results)
     linear = dataclasses.replace(
         region,
-        function=_Linearised(region.function, moving, used),
+        function=_Linearised(region.function, moving, region.among_all(used)),
+        kept=None,
         arguments=(*region.arguments, *_those(region.arguments, moving)),
         results=tuple(_those(region.results, used)),
     )
@@ -239,7 +273,8 @@ def _transpose(weights: Sequence[Any], *given: Any, region: _Region, vmaps: tupl
         return [None] * len(given)
     transposed = dataclasses.replace(
         region,
-        function=region.function.transpose(sought[count:], weighted),
+        function=region.function.transpose(sought[count:], region.among_all(weighted)),
+        kept=None,
         arguments=(*region.arguments[:count], *_those(region.results, weighted)),
         results=tuple(_those(region.arguments, sought)),
     )
@@ -278,7 +313,7 @@ def _lowered(target: Target, *arguments: Array, region: _Region, vmaps: Sequence
         with contextlib.suppress(Unsupported):
             plan = make_plan(functools.partial(_planned, region=region, vmaps=vmaps), arguments)
             return run_plan(plan, arguments, results, {}, reports=bool(region.effects))
-    function = jaxpr_as_fun(_traced(region, target._replace(planned=False))[0])
+    function = jaxpr_as_fun(region.jaxpr(target._replace(planned=False)))
     for vmap in reversed(vmaps):
         function = jax.vmap(function, vmap.axes)
     return function(*arguments)

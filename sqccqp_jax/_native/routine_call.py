@@ -2,7 +2,7 @@
 
 import dataclasses
 import types
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import jax
@@ -42,6 +42,10 @@ class Recording:
     overwritten: dict[int, int]
     """The result that each of the last arguments becomes."""
 
+    @property
+    def contents(self) -> Hashable:
+        return self.grouping, *map(tuple, (self.windows, self.operations, self.tables)), self.sizes
+
     def __repr__(self) -> str:
         return f"Recording({len(self.operations)} operations)"
 
@@ -79,7 +83,8 @@ def _plan(b: Builder, eqn: Any, *given: View) -> list[View]:
         arguments = (*map(apart, given[:first_kept]), *kept)
         results = [layout(recording.grouping.dtype, (size, width)) for size in recording.sizes]
         reads, sizes = tuple(view.slot for view in arguments), [view.size * view.dtype.itemsize for view in results]
-        slots = b.add(Call, reads, sizes, recording, arguments, width, level=b.level_for(reads))
+        key = recording.contents, arguments
+        slots = b.add(Call, reads, sizes, recording, arguments, width, level=b.level_for(reads), key=key)
         return [view._replace(slot=slot) for view, slot in zip(results, slots, strict=True)]
 
     alone = types.SimpleNamespace(params={"recording": recording})

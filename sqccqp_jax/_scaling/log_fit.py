@@ -13,11 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._jax import targets
 from .._kkt.conjugate_gradients import Map, conjugate_gradients
 from .._settings import settings_for
 
 _DENSE_ENTRIES = 20_000
-"""A matrix of so few is multiplied as a dense one, which takes one kernel where a sparse one takes three."""
+"""XLA multiplies a matrix of so few as a dense one, which takes one kernel where a sparse one takes three."""
 
 
 class Kind(enum.IntEnum):
@@ -81,7 +82,7 @@ def fit_logs(data: Data, size: int) -> Float[Array, "size"]:
 
 def _incidence(data: Data, at_column: np.ndarray, at_row: np.ndarray, size: int) -> tuple[Map, Map]:
     """The product by a matrix with these two entries for each datum, and by its transpose."""
-    if len(at_row) * size <= _DENSE_ENTRIES:
+    if len(at_row) * size <= _DENSE_ENTRIES and not targets.current().planned:
         matrix = np.zeros((len(at_row), size), at_row.dtype)
         for ends, values in ((data.column, at_column), (data.row, at_row)):
             matrix[np.arange(len(matrix)), ends] += values

@@ -11,11 +11,11 @@ import sqccqp_jax as sq
 from sqccqp_jax._backends.build import build
 from sqccqp_jax._driver.validation import as_arrays, standardise
 from sqccqp_jax._jax.devices import Devices
-from sqccqp_jax._native import library, routine_call
 from sqccqp_jax._kkt.equations import KKT, Regularisation
 from sqccqp_jax._kkt.layout import FlatLayout, Pair
 from sqccqp_jax._kkt.scales import Magnitudes, Scales
 from sqccqp_jax._kkt.system import Point, System, Units
+from sqccqp_jax._native import library, routine_call
 
 needs_kernels = pytest.mark.skipif(not routine_call.in_use(), reason=library.description())
 WIDTHS = [width for width in (16, 32, 64) if width <= library.vector_bytes()]

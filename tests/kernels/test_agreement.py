@@ -8,8 +8,8 @@ import jax
 import numpy as np
 import pytest
 
-from sqccqp_jax._native import library
 from sqccqp_jax._kkt.packed import PackedSystem
+from sqccqp_jax._native import library
 from sqccqp_jax.control import _discretise, _sample
 from tests.control import cases
 from tests.kernels.problems import WIDTHS, linear_algebra, needs_kernels, random_problem, stages_of, system_of

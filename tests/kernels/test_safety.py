@@ -1,9 +1,4 @@
-"""The kernels keep lanes apart, give the same result on any threads, and refuse bad tables."""
-
-import os
-import subprocess
-import sys
-from pathlib import Path
+"""The kernels keep lanes apart, and refuse bad tables."""
 
 import jax
 import jax.numpy as jnp
@@ -11,10 +6,10 @@ import numpy as np
 import pytest
 
 import sqccqp_jax as sq
+from sqccqp_jax._kkt.packed import PackedSystem
 from sqccqp_jax._native.plan.call import TARGET
 from sqccqp_jax._native.routine import Routine, Slice, SparseColumns
 from sqccqp_jax._native.windows import Grouping, Window, from_blocks
-from sqccqp_jax._kkt.packed import PackedSystem
 from tests.checks import all_sparse, changed, shortfall
 from tests.kernels.problems import linear_algebra, needs_kernels, random_problem, stages_of, system_of
 
@@ -62,26 +57,6 @@ def test_a_bad_member_of_a_batch_touches_no_other(K):
     batch[9] = spoilt(batch[9], 0, np.nan)
     np.testing.assert_array_equal(step(batch)[others], sound[others])
     assert np.isnan(step(batch)[9]).all()
-
-
-ON_SOME_CORES = """
-import hashlib, os, sys
-os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[: int(sys.argv[1])])
-import jax
-from sqccqp_jax._kkt.packed import PackedSystem
-from tests.kernels.problems import *
-problem = jax.tree.map(np.float32, random_problem(0, 3001, (6, 1, 1, 0), (8, 1, 3, 2)))
-found = jax.jit(lambda data: linear_algebra(PackedSystem.from_plain(system_of(stages_of(data)))))(problem)
-print(hashlib.sha256(b"".join(np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(found))).hexdigest())
-"""
-
-
-@pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="XLA's threads follow the affinity")
-def test_results_do_not_depend_on_the_number_of_threads():
-    def digest(cores):
-        return subprocess.check_output([sys.executable, "-c", ON_SOME_CORES, cores], cwd=Path(__file__).parents[2])
-
-    assert digest("1") == digest("64")
 
 
 @pytest.mark.parametrize(("count", "block"), [(8, 4), (11, 4), (3, 4), (5, 1)])

@@ -11,8 +11,8 @@ import sqccqp_jax as sq
 from bench.families import random_qcqp
 from sqccqp_jax._backends import dense, dense_matrix
 from sqccqp_jax._jax.targets import Target
-from sqccqp_jax._native.recorder import Recorder
 from sqccqp_jax._kkt.system import Units
+from sqccqp_jax._native.recorder import Recorder
 from tests.checks import changed
 from tests.platforms.targets import tracing_for
 

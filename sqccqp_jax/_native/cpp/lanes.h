@@ -9,6 +9,8 @@
 #include <cmath>
 #include <type_traits>
 
+#include "routine.h"
+
 namespace sqccqp {
 namespace {  // Each instruction set needs a copy of its own.
 
@@ -82,6 +84,13 @@ template <class V>
   } else {
     for (int i = 0; i < kVectors<V>; ++i) to->parts[i] = from->parts[i];
   }
+}
+
+template <class V>
+[[gnu::always_inline]] inline void prefetch(const V* entry) {
+  if constexpr (sizeof(V) >= kCacheLine / 2)
+    for (Index byte = 0; byte < Index(sizeof(V)); byte += kCacheLine)
+      __builtin_prefetch(reinterpret_cast<const char*>(entry) + byte);
 }
 
 template <class V>

@@ -38,6 +38,8 @@ template <class T> Bool not_equal(T x, T y) { return x != y; }
 template <class T> Bool greater(T x, T y) { return x > y; }
 template <class T> Bool greater_equal(T x, T y) { return x >= y; }
 template <class T> T select(Bool flag, T x, T y) { return flag ? y : x; }
+template <class T> T add_product(T x, T y, T z) { return x + y * z; }
+template <class T> T subtract_product(T x, T y, T z) { return x - y * z; }
 template <class T> T power(T x, T y) { return std::pow(x, y); }
 template <class T> T root(T x) { return std::sqrt(x); }
 template <class T> T exponential(T x) { return std::exp(x); }
@@ -218,6 +220,8 @@ constexpr void add_entrywise(Loops& all, Type type) {
     set(Function::kAbs, kLoop<absolute<T>>);
   }
   if constexpr (kIsFloat<T>) {
+    set(Function::kAddProduct, kLoop<add_product<T>>);
+    set(Function::kSubtractProduct, kLoop<subtract_product<T>>);
     set(Function::kPower, kLoop<power<T>>);
     set(Function::kSqrt, kLoop<root<T>>);
     set(Function::kExp, kLoop<exponential<T>>);

@@ -25,7 +25,8 @@ struct Loops {
   EntrywiseLoop entrywise[Index(Function::kCount)][Index(Type::kCount)];
   NestLoop nests[Index(Term::kCount)][Index(Combine::kCount)][Index(Type::kCount)];
 
-  const EntrywiseLoop& of(const Step& step) const { return entrywise[Index(step.function)][Index(step.type)]; }
+  const EntrywiseLoop& of(Function function, Type type) const { return entrywise[Index(function)][Index(type)]; }
+  const EntrywiseLoop& of(const Step& step) const { return of(step.function, step.type); }
   NestLoop of(const Nest& nest) const { return nests[Index(nest.term)][Index(nest.combine)][Index(nest.type)]; }
 };
 

@@ -41,6 +41,8 @@ void Machine::run(Span<const Span<char>> arguments, Span<const Span<char>> resul
   for (Index i = 0; i < made.size; ++i)
     if (made[i].bytes == memory_.bytes(made[i].place.slot)) memory_.set_home(made[i].place.slot, results[i].data);
 
+  std::for_each(results.begin(), results.end(), ask_for_huge_pages);
+
   run(plan_.header().main);
 
   memory_.trim();

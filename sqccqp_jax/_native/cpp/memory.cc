@@ -79,6 +79,14 @@ Kept& kept = *new Kept;
 
 }  // namespace
 
+void ask_for_huge_pages([[maybe_unused]] Span<char> memory) {
+#ifdef __linux__
+  const Index start = reinterpret_cast<std::intptr_t>(memory.data);
+  const Index first = round_up(start, kHugePage), end = (start + memory.size) / kHugePage * kHugePage;
+  if (first < end) madvise(memory.data + (first - start), end - first, MADV_HUGEPAGE);
+#endif
+}
+
 Pages::Pages(Index bytes) : bytes_(bytes), data_(bytes < kHugePage ? nullptr : kept.take(bytes)) {
   if (data_) return;
   const bool is_huge = bytes >= kHugePage;
@@ -86,9 +94,7 @@ Pages::Pages(Index bytes) : bytes_(bytes), data_(bytes < kHugePage ? nullptr : k
   if ((is_huge && !has_room_for(bytes)) || posix_memalign(&memory, is_huge ? kHugePage : 64, bytes))
     throw OutOfMemory{bytes};
   data_ = static_cast<char*>(memory);
-#ifdef __linux__
-  if (is_huge) madvise(data_, bytes, MADV_HUGEPAGE);
-#endif
+  ask_for_huge_pages({data_, bytes});
 }
 
 Pages::~Pages() { bytes_ < kHugePage ? std::free(data_) : kept.put({data_, bytes_}); }

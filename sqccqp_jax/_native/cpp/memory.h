@@ -15,6 +15,9 @@ struct OutOfMemory {
   Index bytes;  // Those that were asked for.
 };
 
+// In small pages, touching fresh memory can take a fifth of a solve.
+void ask_for_huge_pages(Span<char> memory);
+
 // Memory from the system. The process keeps some for the next plan, since fresh pages cost more than a pass over them.
 class Pages {
  public:

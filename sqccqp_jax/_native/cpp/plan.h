@@ -77,7 +77,9 @@ enum class Function : Index {
   kNotEqual,
   kGreater,
   kGreaterEqual,
-  kSelect,  // c where a holds, and elsewhere b.
+  kSelect,           // c where a holds, and elsewhere b.
+  kAddProduct,       // a + b c
+  kSubtractProduct,  // a - b c
   kNegate,
   kAbs,
   kSqrt,
@@ -118,6 +120,7 @@ struct Step {
 // A reduction. Its step accumulates in a repeated operand, which is folded to `width` entries at the end.
 struct Total {
   Index step;
+  Function fold;
   Index width;
   Place to;
 };

@@ -138,11 +138,13 @@ class PlanChecker {
       }
       require(operands[step.operands[0]].access != Access::kRead, "a function writes to an argument");
     }
-    for (const auto& [step, width, to] : list(pass.totals)) {
-      require(within(step, steps.size) && is_width(width) && width <= pass.length, "a total is malformed");
-      const Index* sizes = loops_.of(steps[step]).entry_sizes;
-      require(operands[steps[step].operands[0]].access == Access::kRepeat && sizes[0] == sizes[1] &&
-                  sizes[0] == sizes[2] && !sizes[3],
+    for (const auto& [step, fold, width, to] : list(pass.totals)) {
+      require(within(step, steps.size) && within(fold, Function::kCount) && is_width(width) && width <= pass.length,
+              "a total is malformed");
+      const Index* sizes = loops_.of(fold, steps[step].type).entry_sizes;
+      const Operand& accumulator = operands[steps[step].operands[0]];
+      require(accumulator.access == Access::kRepeat && sizes[0] == accumulator.entry_size && sizes[1] == sizes[0] &&
+                  sizes[2] == sizes[0] && !sizes[3],
               "a total does not accumulate");
       check(to, width, sizes[0]);
     }

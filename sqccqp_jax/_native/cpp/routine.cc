@@ -4,6 +4,7 @@
 
 #include <cstdint>
 #include <cstring>
+#include <initializer_list>
 
 #include "algebra.h"
 #include "sparse.h"
@@ -130,7 +131,10 @@ class Interpreter {
             continue;
           }
           for (Index turn = 0; turn < op.n; ++turn)
-            for (Index j = 1; j <= op.m; ++j) step(i + j, turn);
+            for (Index j = 1; j <= op.m; ++j) {
+              if (turn + kTurnsAhead < op.n) fetch_operands(i + j, turn + kTurnsAhead);
+              step(i + j, turn);
+            }
           i += op.m;
         }
         // A sum stays in the lanes for as long as the next group fills the same ones.
@@ -142,6 +146,7 @@ class Interpreter {
 
  private:
   static constexpr Index kLanes = sizeof(V) / sizeof(T);
+  static constexpr Index kTurnsAhead = 2;
 
   // How a window's entries get into the lanes.
   enum class Access {
@@ -178,6 +183,17 @@ class Interpreter {
   }
 
   Index copied_entries(const Window& window) const { return access(window) == Access::kScalars ? 0 : window.entries; }
+
+  // A repeat walks through many arrays at once, and often backwards, which the processor does not foresee.
+  void fetch_operands(Index index, Index turn) const {
+    const Operation& op = routine_.operations[index];
+    for (const Slice* slice : {&op.to, &op.a, &op.b}) {
+      const View& view = views_[slice->window];
+      if (view.lanes == view.copy) continue;
+      const V* first = view.lanes + slice->start + turn * slice->advance;
+      for (Index i = 0; i < (slice->advance < 0 ? -slice->advance : slice->advance); ++i) prefetch(first + i);
+    }
+  }
 
   void step(Index index, Index turn) {
     const Operation& op = routine_.operations[index];

@@ -12,6 +12,8 @@ namespace sqccqp {
 
 using Index = std::int64_t;
 
+constexpr Index kCacheLine = 64;
+
 enum class Role : Index {
   kRead,
   kCoefficients,  // Read, and only as an operation's `a`, so that shared values need not be copied into the lanes.

@@ -24,7 +24,7 @@ void sparse_matvec(V* to, T c, const A* a, const V* b, const std::int32_t* term,
 // Left-looking L D L' (George and Liu, "Computer solution of large sparse positive definite systems", 1981).
 // A pivot moves away from zero by `shift` times the magnitudes of what was added to it.
 template <class T, class V>
-void eliminate(V* values, V* work, const V shift, SparseColumns columns, Index pivots, Index n) {
+[[gnu::noinline]] void eliminate(V* values, V* work, const V shift, SparseColumns columns, Index pivots, Index n) {
   const auto [starts, nodes] = columns;
   const SparseUpdates updates(columns, n);
   for (Index j = 0; j < n; ++j) {
@@ -45,21 +45,33 @@ void eliminate(V* values, V* work, const V shift, SparseColumns columns, Index p
   }
 }
 
+// A sweep's short loops are hard to foresee, so the processor seldom gets far enough ahead to fetch the factor itself.
 template <class V>
-void sweep_down(V* x, const V* values, SparseColumns columns, Index pivots) {
+constexpr Index kAhead = 2048 / sizeof(V);
+
+template <class V>
+[[gnu::noinline]] void sweep_down(V* x, const V* values, SparseColumns columns, Index pivots) {
   const auto [starts, nodes] = columns;
   for (Index j = 0; j < pivots; ++j) {
+    prefetch(values + starts[j] + kAhead<V>);
     const V scaled = x[nodes[starts[j]]] *= values[starts[j]];
-    for (Index entry = starts[j] + 1; entry < starts[j + 1]; ++entry) x[nodes[entry]] -= values[entry] * scaled;
+    for (Index entry = starts[j] + 1; entry < starts[j + 1]; ++entry) {
+      prefetch(values + entry + kAhead<V>);
+      x[nodes[entry]] -= values[entry] * scaled;
+    }
   }
 }
 
 template <class V>
-void sweep_up(V* x, const V* values, SparseColumns columns, Index pivots) {
+[[gnu::noinline]] void sweep_up(V* x, const V* values, SparseColumns columns, Index pivots) {
   const auto [starts, nodes] = columns;
   for (Index j = pivots - 1; j >= 0; --j) {
     V sum = {};
-    for (Index entry = starts[j + 1] - 1; entry > starts[j]; --entry) sum += values[entry] * x[nodes[entry]];
+    for (Index entry = starts[j + 1] - 1; entry > starts[j]; --entry) {
+      prefetch(values + entry - kAhead<V>);
+      sum += values[entry] * x[nodes[entry]];
+    }
+    prefetch(values + starts[j] - kAhead<V>);
     x[nodes[starts[j]]] -= values[starts[j]] * sum;
   }
 }

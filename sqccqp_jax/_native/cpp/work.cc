@@ -12,6 +12,8 @@ constexpr Index kMostTasks = 32;
 constexpr Index kTaskWork = 8'000;
 // A few dozen tiles fit in the first cache, and each is long enough to hide the call that works on it.
 constexpr Index kTile = 4 * kGroup;
+// The length up to which the arrays of a solve stay in the second cache.
+constexpr Index kCached = 4096;
 constexpr Index kWidestEntry = 8;
 constexpr Index kGroupBytes = kGroup * kWidestEntry;
 
@@ -37,8 +39,7 @@ void repeat(char* to, const char* from, Index width, Index length) {
 }
 
 void prefetch(const Cursor& array, Index group) {
-  constexpr Index kLine = 64;
-  for (Index byte = 0; byte < array.step; byte += kLine) __builtin_prefetch(array.at + group * array.step + byte);
+  for (Index byte = 0; byte < array.step; byte += kCacheLine) __builtin_prefetch(array.at + group * array.step + byte);
 }
 
 // to = f(to, from), for at most a group.
@@ -117,7 +118,7 @@ void Work::run(const Pass& pass) {
   team_.run(cuts.count, [&](Index cut) { run_tiles(pass, cuts.first(cut), cuts.end(cut), sums + cut * task_bytes); });
 
   for (const Total& total : plan_[pass.totals]) {
-    const EntrywiseLoop& loop = loops_.of(plan_[pass.steps][total.step]);
+    const EntrywiseLoop& loop = loops_.of(total.fold, plan_[pass.steps][total.step].type);
     const Index size = loop.entry_sizes[0], length = repeated_length(pass.length);
     for (Index cut = 1; cut < cuts.count; ++cut) accumulate(loop, sums, sums + cut * task_bytes, length);
     for (Index half = length / 2; half >= total.width; half /= 2) accumulate(loop, sums, sums + half * size, half);
@@ -156,11 +157,12 @@ void Work::run_tiles(const Pass& pass, Index first, Index end, char* totals) con
   }
 
   // A step touches few arrays, and briefly, so memory would idle unless the next tile were fetched between the steps.
+  const bool fetches = pass.length > kCached;
   Index start = first;
   for (; start + kTile < end; start += kTile) {
     Index fetched = 0, due = 0;
     for (const Step& step : steps) {
-      for (due += arrays.size * kTile / kGroup; due > 0; due -= steps.size, ++fetched)
+      for (due += fetches * arrays.size * kTile / kGroup; due > 0; due -= steps.size, ++fetched)
         prefetch(*arrays[fetched / (kTile / kGroup)], kTile / kGroup + fetched % (kTile / kGroup));
       loops_.of(step).run(kTile, cursors, step.operands);
     }

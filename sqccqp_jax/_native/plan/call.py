@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, UInt8
 
 from .. import library
 from . import host
@@ -15,6 +15,7 @@ from .encoding import encode
 from .views import View
 
 TARGET = "sqccqp_run_plan"
+Plan = UInt8[np.ndarray, "bytes"]
 
 
 @functools.cache
@@ -27,7 +28,7 @@ def available() -> bool:
     return True
 
 
-def make_plan(function: Callable[[Builder, list[View]], Sequence[View]], arguments: Sequence[Any]) -> bytes:
+def make_plan(function: Callable[[Builder, list[View]], Sequence[View]], arguments: Sequence[Any]) -> Plan:
     """For arguments of these shapes and types.
 
     Raises:
@@ -35,14 +36,15 @@ def make_plan(function: Callable[[Builder, list[View]], Sequence[View]], argumen
     """
     b = Builder()
     results = function(b, [b.new(argument.dtype, (*argument.shape, 1)) for argument in arguments])
-    return encode(b, b.scopes[0].closed([b.contiguous(view) for view in results]), len(arguments))
+    block = b.scopes[0].closed([b.contiguous(view) for view in results])
+    return np.frombuffer(encode(b, block, len(arguments)), np.uint8)
 
 
 def run_plan(
-    plan: bytes, arguments: Sequence[Array], results: Sequence[Any], aliases: dict[int, int], reports: bool = False
+    plan: Plan, arguments: Sequence[Array], results: Sequence[Any], aliases: dict[int, int], reports: bool = False
 ) -> Sequence[Array]:
     """`aliases` has the result that takes the place of each of some arguments."""
     types = [jax.ShapeDtypeStruct(result.shape, result.dtype) for result in results]
     aliases = {argument + 1: result for argument, result in aliases.items()}
     foreign = jax.ffi.ffi_call(TARGET, types, input_output_aliases=aliases, has_side_effect=reports)
-    return foreign(np.frombuffer(plan, np.uint8), *arguments)
+    return foreign(plan, *arguments)

@@ -11,7 +11,7 @@ import numpy as np
 from .. import library
 from . import host
 from .graph import Graph
-from .nodes import TYPES, Batched, Block, Branch, Call, Loop, Map, Operand, Report, Write
+from .nodes import TYPES, Batched, Block, Branch, Call, Function, Loop, Map, Operand, Report, Write
 from .schedule import Pass, schedule
 from .views import View, row_major
 
@@ -131,7 +131,8 @@ class _Encoder:
             (slot,), size, given = step.writes, step.entry_size, list(map(of, step.operands))
             if step.total_width:
                 self.emit(_Opcode.ALLOCATE, slot)
-                totals.append((index, step.total_width, slot, 0))
+                fold = Function.ADD if step.function == Function.ADD_PRODUCT else step.function
+                totals.append((index, fold, step.total_width, slot, 0))
                 result = given[0] = (*given[0], index)  # Each has an accumulator of its own.
             elif slot in stored:
                 old = next((each for each in spent if each.entry_size == size and last_read[each.slot] <= index), None)

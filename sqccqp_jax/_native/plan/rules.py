@@ -107,6 +107,11 @@ def _truth(x: View) -> View:
     return x
 
 
+@rule("clamp")
+def _(b: Builder, eqn: Any, low: View, x: View, high: View) -> View:
+    return b.entrywise(Function.MINIMUM, b.entrywise(Function.MAXIMUM, x, low), high)
+
+
 @rule("pow")
 def _(b: Builder, eqn: Any, x: View, y: View) -> View:
     return b.entrywise(Function.POWER, x, b.converted(y, x.dtype))
@@ -181,7 +186,7 @@ def _(b: Builder, eqn: Any, *factors: View) -> View:
 # Moving entries.
 
 
-@rule("stop_gradient", "optimization_barrier", "copy", "pvary")
+@rule("stop_gradient", "optimization_barrier", "copy", "pvary", "reshard")
 def _(b: Builder, eqn: Any, *given: View) -> Sequence[View]:
     return given
 
