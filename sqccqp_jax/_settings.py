@@ -52,8 +52,8 @@ class Settings:
     curvature_share: float = 0.1  # Of the distance over which curvature matters, below which no variable's scale falls.
     pivot_shift: float = 4  # In eps. Each pivot is raised by this share of itself, so rounding cannot turn its sign.
     bias_share: float = 0.5  # An error is put down to the regularisation if that accounts for this share of it.
-    refinement_steps: int = 4  # An error that needs more calls for another regularisation.
-    refinement_stall: float = 0.7  # A pass that leaves more of the error than this is the last.
+    refinement_steps: int = 6  # An error that needs more calls for another regularisation.
+    refinement_stall: float = 0.7  # Two passes that each leave more of the error than this are the last.
 
     # The primal-dual method: the start. Slacks and multipliers shrink quickly but grow slowly, so it errs on the large.
     max_iter: int = 200  # Room for a run of each kind.

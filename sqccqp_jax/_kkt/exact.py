@@ -9,7 +9,6 @@ large but finite. Any other solve that fails gives NaN.
 """
 
 import dataclasses
-from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -22,11 +21,9 @@ from .cones import sensitivity
 from .equations import KKT, Factorisation, Regularisation, multiply, scaling
 from .layout import Pair, Scalar
 from .packed import with_kernels
-from .refinement import solve_refined
+from .refinement import plus, solve_refined
 from .scales import Scaler, Scales
 from .system import Point, System
-
-T = TypeVar("T")
 
 
 def solve_exactly(system: System, point: Point, rhs: Pair) -> Pair:
@@ -136,7 +133,7 @@ def _solve(kkt: KKT, rhs: Pair) -> tuple[Pair, Scalar]:
 
     def cycle(last: _Cycle) -> _Cycle:
         change = kkt.solve(last.residual)
-        solution, residual = _plus(last.solution, 1, change), _plus(last.residual, -1, kkt.multiply(change))
+        solution, residual = plus(last.solution, 1, change), plus(last.residual, -1, kkt.multiply(change))
         before = sizes(solution)
         size, equations = system.by_scenario(before), scales.equations
         scale = Pair(system.spread(size.v * equations.v), size.rows * equations.rows)
@@ -166,10 +163,8 @@ class _Krylov:
 def _conjugate_residuals(kkt: KKT, solution: Pair, residual: Pair, scale: Pair) -> tuple[Pair, Pair, Scalar]:
     """Improves a solution. Returns it, its residual, and the largest ratio of that to the scale."""
     system, settings = kkt.system, kkt.system.settings
+    inner = system.pair_inner
     allowed, memory = jax.tree.map(lambda part: settings.derivative_tol * part, scale), settings.krylov_memory
-
-    def inner(left: Pair, right: Pair) -> Scalar:
-        return system.inner(left.v, right.v) + system.sum_rows(left.rows * right.rows)
 
     def error(state: _Krylov) -> Scalar:
         return jnp.maximum(system.max(system.magnitude(state.residual.v)), system.max(jnp.abs(state.residual.rows)))
@@ -177,7 +172,7 @@ def _conjugate_residuals(kkt: KKT, solution: Pair, residual: Pair, scale: Pair) 
     def step(state: _Krylov) -> _Krylov:
         def orthogonalised(index: Array, pair: tuple[Pair, Pair]) -> tuple[Pair, Pair]:
             direction, image = jax.tree.map(lambda kept: kept[index], (state.directions, state.images))
-            return _plus(pair, -inner(image, pair[1]), (direction, image))
+            return plus(pair, -inner(image, pair[1]), (direction, image))
 
         direction = kkt.solve(jax.tree.map(jnp.multiply, state.residual, allowed))
         image = jax.tree.map(jnp.divide, kkt.multiply(direction), allowed)
@@ -186,7 +181,7 @@ def _conjugate_residuals(kkt: KKT, solution: Pair, residual: Pair, scale: Pair) 
         direction, image = jax.tree.map(lambda part: part / norm, (direction, image))
         length = inner(image, state.residual)
         useful = jnp.isfinite(length) & (norm > settings.null_direction * jnp.sqrt(before))
-        moved = _plus(state.solution, length, direction), _plus(state.residual, -length, image)
+        moved = plus(state.solution, length, direction), plus(state.residual, -length, image)
         directions, images = jax.tree.map(
             lambda ring, new: ring.at[state.count % memory].set(new),
             (state.directions, state.images),
@@ -204,7 +199,3 @@ def _conjugate_residuals(kkt: KKT, solution: Pair, residual: Pair, scale: Pair) 
         going, step, _Krylov(zero, solution, jax.tree.map(jnp.divide, residual, allowed), ring, ring, zero)
     )
     return end.solution, jax.tree.map(jnp.multiply, end.residual, allowed), settings.derivative_tol * error(end)
-
-
-def _plus(base: T, factor: Scalar | int, change: T) -> T:
-    return jax.tree.map(lambda left, right: left + factor * right, base, change)

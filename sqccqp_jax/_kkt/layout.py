@@ -182,6 +182,9 @@ class FlatLayout:
     def inner(self, u: Vector, v: Vector) -> Scalar:
         return self.sum(u * self.to_covector(v))
 
+    def pair_inner(self, left: Pair, right: Pair) -> Scalar:
+        return self.inner(left.v, right.v) + self.sum_rows(left.rows * right.rows)
+
     def magnitude(self, v: Vector) -> Vector:
         return jnp.abs(v) if self._euclidean else self._by_stage("magnitude", v)
 

@@ -1,15 +1,17 @@
 """Iterative refinement, which takes the regularisation and the rounding back out of a solve."""
 
 from collections.abc import Callable
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Int
+from jaxtyping import Array, ArrayLike, Bool, Int
 
 from .._jax.records import record, select
 from .equations import KKT, Accuracy
-from .layout import Pair
+from .layout import Pair, Scalar
+
+T = TypeVar("T")
 
 
 class LinearSystem(Protocol):
@@ -24,8 +26,11 @@ class LinearSystem(Protocol):
 class _Refinement:
     solution: Any
     residual: Any
+    best: Any
     accuracy: Accuracy
-    steps_left: Int[Array, ""]
+    """That of the best solution."""
+    steps: Int[Array, ""]
+    stalls: Int[Array, ""]
 
 
 def solve_refined(
@@ -33,8 +38,11 @@ def solve_refined(
 ) -> tuple[Any, Accuracy]:
     """Solves, then corrects against the exact matrix until each equation's error is allowed or stops falling.
 
+    Along a direction that the matrix hardly resists, the factor does, so a correction is far too short. Each is
+    therefore scaled to leave the least residual. That gains little until one correction has removed all other errors.
+
     Unless `refining`, it solves once, reports no error, and never computes what is `allowed`. The first solve is a pass
-    of the same loop, so that it is compiled once.
+    of the same loop, so that it is traced once.
     """
     system, settings, equations = kkt.system, kkt.system.settings, bordered or kkt
 
@@ -42,8 +50,13 @@ def solve_refined(
         limits = allowed()
         return system.max(system.magnitude(v) / limits.v), system.max(jnp.abs(rows) / limits.rows)
 
-    def measured(residual: Any, change: Any) -> tuple[Any, Accuracy]:
-        residual = jax.tree.map(jnp.subtract, residual, equations.multiply(change))
+    def best_length(residual: Any, image: Any) -> Scalar:
+        limits = allowed()
+        r, w = (Pair(each.v / system.spread(limits.v), each.rows / limits.rows) for each in (residual, image))
+        length = system.pair_inner(r, w) / system.pair_inner(w, w)
+        return jnp.where(jnp.isfinite(length), length, 1)
+
+    def judged(residual: Any, change: Any) -> Accuracy:
         errors = over_allowed(residual.v, residual.rows)
         error = jnp.maximum(*errors)
 
@@ -55,22 +68,33 @@ def solve_refined(
             sides = zip(errors, biases, strict=True)
             return Accuracy(error, *(mostly & (side > 1) & (bias > settings.bias_share * side) for side, bias in sides))
 
-        return residual, system.devices.cond(error > 1, explained, lambda: Accuracy.unbiased(error))
+        return system.devices.cond(error > 1, explained, lambda: Accuracy.unbiased(error))
 
     def improve(state: _Refinement) -> _Refinement:
-        change, before = equations.solve(state.residual), state.accuracy.error
+        change, before, first = equations.solve(state.residual), state.accuracy.error, state.steps == 0
 
         def corrected() -> tuple[Any, Any, Accuracy]:
-            return jax.tree.map(jnp.add, state.solution, change), *measured(state.residual, change)
+            image = equations.multiply(change)
+            length = system.devices.cond(
+                ~first, lambda: best_length(state.residual, image), lambda: jnp.ones_like(before)
+            )
+            residual = plus(state.residual, -length, image)
+            return plus(state.solution, length, change), residual, judged(residual, change)
 
         unmeasured = change, state.residual, Accuracy.unbiased(jnp.zeros_like(before))
         solution, residual, accuracy = system.devices.cond(refining, corrected, lambda: unmeasured)
-        better = (accuracy.error < before) | (state.steps_left == settings.refinement_steps)
-        solution, kept = select(better, (solution, accuracy), (state.solution, state.accuracy))
-        worthwhile = (accuracy.error > 1) & (accuracy.error < settings.refinement_stall * before)
-        return _Refinement(solution, residual, kept, jnp.where(worthwhile, state.steps_left - 1, -1))
+        best, kept = select(first | (accuracy.error < before), (solution, accuracy), (state.best, state.accuracy))
+        stalls = jnp.where(accuracy.error < settings.refinement_stall * before, 0, state.stalls + 1)
+        return _Refinement(solution, residual, best, kept, state.steps + 1, stalls)
 
-    unsolved = Accuracy.unbiased(jnp.asarray(jnp.inf, system.dtype))
-    start = _Refinement(jax.tree.map(jnp.zeros_like, rhs), rhs, unsolved, jnp.asarray(settings.refinement_steps))
-    end = system.devices.while_loop(lambda state: state.steps_left >= 0, improve, start)
-    return end.solution, end.accuracy
+    def going(state: _Refinement) -> Bool[Array, ""]:
+        worthwhile = state.accuracy.error > jnp.where(state.stalls > 0, settings.noisy_solve, 1)
+        return worthwhile & (state.stalls <= 1) & (state.steps <= settings.refinement_steps)
+
+    unsolved, zero = Accuracy.unbiased(jnp.asarray(jnp.inf, system.dtype)), jax.tree.map(jnp.zeros_like, rhs)
+    end = system.devices.while_loop(going, improve, _Refinement(zero, rhs, zero, unsolved, *[jnp.asarray(0)] * 2))
+    return end.best, end.accuracy
+
+
+def plus(base: T, factor: Scalar | int, change: T) -> T:
+    return jax.tree.map(lambda left, right: left + factor * right, base, change)

@@ -32,7 +32,7 @@ def compiled(caplog):
         caplog.clear()
         with jax.log_compiles():
             yield (names := [])
-        names += re.findall(r"Compiling (?:jit\()?(find|_[a-z_]+)", caplog.text)
+        names += re.findall(r"Compiling (?:jit\()?(_[a-z_]+)", caplog.text)
 
     return watching
 
@@ -70,7 +70,7 @@ def test_a_gradient_compiles_only_its_own_part(compiled):
     decision(ONE[0])
     with compiled() as names:
         slopes = [jax.grad(decision)(np.array([q])) for q in (1.0, 2.0)]
-    assert names == ["_backward"]
+    assert names == ["_run_region"]
     np.testing.assert_allclose(slopes, [[-10], [-8]], atol=1e-6)
 
 
@@ -97,8 +97,8 @@ def test_an_analysis_needs_three_programs(compiled):
         analysis.evaluate(problem, solution.x)
         values = evpi_and_vss(problem, solution)
         analysis.confidence_intervals(lambda key, count: problem, jax.random.key(0), 3, replications=2)
-    assert [name for name in names if name in ("find", "_evaluate", "_with_foresight")] == [
-        "find",
+    assert [name for name in names if name in ("_find", "_evaluate", "_with_foresight")] == [
+        "_find",
         "_evaluate",
         "_with_foresight",
     ]
