@@ -48,6 +48,11 @@ class Scales:
         return cones.in_tangents(self.system, jnp.abs(self.point.dual)) + self._least_price * units.prices.rows
 
     @property
+    def price(self) -> RowVector:
+        """The multiplier with which a row would matter as much as the smallest cost."""
+        return self.magnitudes.cost / self.magnitudes.extent * self.system.units.prices.rows
+
+    @property
     def equations(self) -> Pair:
         """Those of r_dual and r_primal."""
         units, terms = self.system.units, self.magnitudes.terms

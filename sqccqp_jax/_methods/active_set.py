@@ -23,7 +23,7 @@ class ActiveSet:
     settled: Bool[Array, ""]
     """Whether every inequality is one or the other, or is at a kink."""
     resolved: Bool[Array, ""]
-    """The same, but for those whose slack is as small as a kink's beside the terms of their row."""
+    """The same, but for those whose slack or multiplier has been as small as a kink's."""
 
     @classmethod
     def unknown(cls, system: System) -> "ActiveSet":
@@ -46,4 +46,7 @@ class ActiveSet:
         kink = (error >= settings.degenerate) & (point.slack <= settings.kink_width * tol * slack_scale(scales))
         doubtful = system.inequality & ~(active | inactive | kink)
         visible = point.slack > settings.kink_width * tol * scales.rows_with_floor(1)
-        return ActiveSet(active, inactive, ~system.any(doubtful), ~system.any(doubtful & visible))
+        # In a tower of cones, a slack may fall only as a small power of its multiplier.
+        vanishing = (falling < settings.progress_ratio) & (point.dual <= settings.kink_width * tol * scales.price)
+        resolved = self.resolved | ~system.any(doubtful & visible & ~vanishing)
+        return ActiveSet(active, inactive, ~system.any(doubtful), resolved)

@@ -71,11 +71,11 @@ class Progress:
         active_set = unknown = ActiveSet.unknown(system)
         polishes = ~phase_one & ~jnp.asarray(request.smoothed) & system.settings.polish
         if request.smoothed is not True:
-            comparable = polishes & met & self.converged
+            comparable = polishes & met & best.is_near(tol)
             active_set = system.devices.cond(
                 comparable, lambda: best.active_set.updated(best.point, scales, tol), lambda: unknown
             )
-        polished = met & (~polishes | (active_set.settled & unbiased))
+        polished = met & (~polishes | (active_set.settled & unbiased & self.converged))
         better = ~phase_one & (met | (~self.converged & ~(error > _merit(best.errors, tol))))
         latest = Outcome(scales.point, objective, errors, active_set, best.certificate, best.status, log)
         best = select(better, latest, dataclasses.replace(best, log=log))

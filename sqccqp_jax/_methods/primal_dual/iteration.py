@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
@@ -91,11 +92,7 @@ class Run:
         # Step, unless that was the end.
         def next_step() -> Step:
             allowed = functools.partial(self._allowed_error, scales, divisors, errors, polishing=progress.converged)
-            near_the_end = (errors.gap <= settings.kink_correction_gap) & ~jnp.asarray(request.smoothed)
-            may_align = (
-                (errors.complementarity < 1) & (self.aggressive | progress.converged) & ~jnp.asarray(request.smoothed)
-            )
-            tactics = Tactics(state.regularisation, allowed, state.refining, self.aggressive, near_the_end, may_align)
+            tactics = self._tactics(state, errors, progress, allowed)
             return predictor_corrector(
                 state.step, scales, self._relaxed(residuals, divisors), request.target, gap, tactics
             )
@@ -157,6 +154,17 @@ class Run:
         loosened = certificates.loosened_by(system, self.scaler.unsigned, ray)
         receding = jnp.where(unbounded, loosened, certificates.left_behind(system, point))
         return dataclasses.replace(outcome, certificate=certificate), receding
+
+    def _tactics(self, state: _State, errors: Errors, progress: Progress, allowed: Callable[[], Pair]) -> Tactics:
+        # The short cuts trade residuals for the gap. In degenerate cones, what they add shrinks only as a small power
+        # of μ. So there they end once the gap is met, until the residuals are too.
+        tol, exact = self.request.tol, ~jnp.asarray(self.request.smoothed)
+        in_step = ~(self.system.has_cones & (errors.gap <= tol) & (errors.reported > tol))
+        near_the_end = exact & in_step & (errors.gap <= self.system.settings.kink_correction_gap)
+        may_align = exact & in_step & (errors.complementarity < 1) & (self.aggressive | progress.converged)
+        return Tactics(
+            state.regularisation, allowed, state.refining, self.aggressive & in_step, near_the_end, may_align
+        )
 
     def _logged(self, state: _State, objective: Scalar, errors: Errors, gap: Gap) -> Log:
         system, length = self.system, state.step.length

@@ -109,7 +109,8 @@ def predictor_corrector(
     inverse_tau, decrease = 1 / (1 + alpha * direction.tau), alpha * (1 - sigma)
     reach, change = alpha * inverse_tau, direction.change
     moved = here.point.moved(reach, change.point)
-    least_products = jnp.where(aggressive, system.settings.recentring * (1 - decrease) * mu, 0) * weights
+    on_path = (1 - decrease) * mu * weights + (0 if target is None else target)
+    least_products = jnp.where(aggressive, system.settings.recentring, 0) * on_path
     point = _inside(system, here.point, moved, (1 - fraction) / 2, least_products, tactics.may_align)
 
     forecast = _forecast(system, here.point, point, inverse_tau, aggressive)
