@@ -2,13 +2,14 @@
 
 import dataclasses
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool
 
 from ._backends.build import build, calibrate, faults_of
-from ._driver.diagnosis import warn_unless_solved
+from ._driver.diagnosis import Faults, warn_unless_solved
 from ._driver.entry import solve_with
 from ._driver.frontend import Frontend, Parts, Stages, name_duals, unname_duals
 from ._driver.options import Options
@@ -55,13 +56,25 @@ def solve(
     Warns:
         SolverWarning: The status is not `SOLVED`, and the call is outside any transform.
     """
-    options = Options.checked(method, tol, max_iter, smoothing, mesh, verbose)
     problem = as_arrays(problem)
     warn_of_truncation(problem)
-    problem = standardise(problem)
-    solution = solve_with(_Arrays(), problem, jnp.result_type(problem.first.cost.q), options, warm_start)
-    warn_unless_solved(solution, lambda: faults_of(problem))
+    options = {"tol": tol, "max_iter": max_iter, "smoothing": smoothing, "mesh": mesh, "verbose": verbose}
+    solution, faults = solve_silently(problem, method, warm_start=warm_start, **options)
+    warn_unless_solved(solution, faults)
     return solution
+
+
+def solve_silently(
+    problem: Problem,
+    method: Method = PrimalDual(),  # noqa: B008 (immutable)
+    *,
+    warm_start: Solution | None = None,
+    **given: Any,
+) -> tuple[Solution, Callable[[], Faults]]:
+    """`solve` without its warnings, which a filter could hide only from all threads at once. The rest explains them."""
+    options, problem = Options.checked(method, **given), standardise(problem)
+    solution = solve_with(_Arrays(), problem, jnp.result_type(problem.first.cost.q), options, warm_start)
+    return solution, lambda: faults_of(problem)
 
 
 @record

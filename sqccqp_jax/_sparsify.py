@@ -20,11 +20,15 @@ _NEGLIGIBLE = 2e5
 _FILLED = 0.4
 
 
-def sparsify(problem: Problem) -> Problem:
+def sparsify(problem: Problem, sparse: bool | None = None) -> Problem:
     """Returns the same problem, with each stage's matrices as `Sparse` or as dense arrays, whichever solves faster.
 
     It reads values to find the nonzeros of dense matrices, so call it once, outside any transform. A `Sparse` keeps
-    its pattern, zeros included, so problems of one pattern get one form and share a compiled program.
+    its pattern, zeros included, so problems of one pattern get one form and share a program.
+
+    Args:
+        problem: The data.
+        sparse: True or False makes every stage so, in place of the estimate.
     """
     problem = as_arrays(problem)
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(problem)):
@@ -35,12 +39,14 @@ def sparsify(problem: Problem) -> Problem:
     def having(stages: list[Stage]) -> Problem:
         return Problem(stages[0], stages[1] if stages[1:] else None, problem.probabilities, problem.expectation)
 
-    sparse = [map_fields(_to_sparse, stage) for stage in given]
+    if sparse is not None:
+        return having([map_fields(_to_sparse if sparse else _to_dense, stage) for stage in given])
+    stored = [map_fields(_to_sparse, stage) for stage in given]
     pays: list[bool] = []
     # The back ends are only asked for estimates, so they are built from shapes alone.
-    jax.eval_shape(lambda data: pays.extend(map(_pays, sparse, _as_factored(data))), having(sparse))
+    jax.eval_shape(lambda data: pays.extend(map(_pays, stored, _as_factored(data))), having(stored))
     return having(
-        [new if keep else map_fields(_to_dense, old) for old, new, keep in zip(given, sparse, pays, strict=True)]
+        [new if keep else map_fields(_to_dense, old) for old, new, keep in zip(given, stored, pays, strict=True)]
     )
 
 

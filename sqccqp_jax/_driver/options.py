@@ -26,7 +26,13 @@ class Options:
 
     @classmethod
     def checked(
-        cls, method: Method, tol: Any, max_iter: Any, smoothing: Any, mesh: Any, verbose: bool | Callable[[str], object]
+        cls,
+        method: Method,
+        tol: Any = None,
+        max_iter: Any = None,
+        smoothing: Any = None,
+        mesh: Any = None,
+        verbose: bool | Callable[[str], object] = False,
     ) -> "Options":
         if not isinstance(method, Method):
             raise TypeError(f"method must be PrimalDual(), LongStep() or ShortStep(), got {method!r}")

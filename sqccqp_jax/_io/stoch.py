@@ -66,6 +66,7 @@ def parse_stoch(source: Source, core: Core, split: Split) -> Randomness:
         **dict.fromkeys(("NODES", "DISTRIB"), refused("only INDEP, BLOCKS and SCENARIOS are supported")),
     }
     scan(source, "an SMPS stoch file", ("STOCH", "NAME"), sections)
+    _check_periods(parser.periods, parser.known_periods)
     names = tuple(parser.scenarios) if parser.scenarios and len(parser.factors) == 1 else None
     return _combine(list(parser.factors.values()), core, split, names)
 
@@ -73,9 +74,12 @@ def parse_stoch(source: Source, core: Core, split: Split) -> Randomness:
 class _Parser:
     def __init__(self, core: Core, split: Split) -> None:
         self.core = core
-        self.spaced_periods = [name.upper().split() for name in split.periods if " " in name]
+        self.known_periods = [" ".join(name.upper().split()) for name in split.periods]
+        self.spaced_periods = [name.split() for name in self.known_periods if " " in name]
         self.factors: dict[Hashable, _Factor] = {}
         self.scenarios: dict[str, int] = {}
+        self.periods: dict[str, Record] = {}
+        """Those in which something is revealed, each with the first record to name it."""
         self.current: _Factor | None = None
         self.rhs_name = core.set_names.get("RHS") or None
 
@@ -105,6 +109,7 @@ class _Parser:
         rest = self.joining_period(rest, 2)
         if len(rest) not in (3, 4):
             raise record.expected("a column, a row, a value, perhaps a period, and a probability or second parameter")
+        self.note_period(record, rest[2:-1])
         entries, label = self.entries(record, owner, rest[0]), quote(f"{owner} {rest[0]}".strip())
         if family == "DISCRETE":
             factor = self.factor((entries, modifier), label, record, modifier)
@@ -124,6 +129,7 @@ class _Parser:
         fields = self.joining_period(record.fields, 2)
         if len(fields) not in (3, 4):
             raise record.expected("BL, a block, its period and a probability")
+        self.note_period(record, fields[2:-1])
         name = fields[1]
         self.current = self.factor(("BL", name), f"block {quote(name)}", record, modifier)
         parent = 0 if self.current.outcomes else None
@@ -140,9 +146,16 @@ class _Parser:
             raise record.error(f"scenario {quote(name)} is declared twice")
         from_root = parent_name not in self.scenarios and parent_name.strip("'\"").upper() == "ROOT"
         parent = None if from_root else record.find(parent_name, self.scenarios, "parent scenario")
+        # The first scenario may begin in the first period, whatever it calls that.
+        if self.scenarios or " ".join(record.fields[4:]).upper() in self.known_periods:
+            self.note_period(record, record.fields[4:])
         self.scenarios[name] = len(self.scenarios)
         self.current = self.factor("SC", "the scenarios", record, modifier)
         self.current.outcomes.append(_Outcome(_probability(record, probability), parent))
+
+    def note_period(self, record: Record, words: list[str]) -> None:
+        if words:
+            self.periods.setdefault(" ".join(words).upper(), record)
 
     def joining_period(self, fields: list[str], start: int) -> list[str]:
         """Makes one field of a period whose name holds spaces, if it is at `start`."""
@@ -214,6 +227,21 @@ class _Parser:
     def check_set(self, record: Record, section: str, name: str) -> None:
         if (section, name) in self.core.other_sets and name not in self.core.set_names.values():
             raise record.error(f"the {section} set {quote(name)} is left out, since only the core's first applies")
+
+
+def _check_periods(named: dict[str, Record], known: list[str]) -> None:
+    """Files often have their own name for the second period. But two names after the first mean a third stage."""
+    later, unknown = [name for name in named if name not in known[:1]], [name for name in named if name not in known]
+    if not unknown or len(known) < 2:
+        return
+    if len(later) > 1:
+        others = " and ".join(quote(name) for name in later[:3] if name != unknown[-1])
+        raise named[unknown[-1]].error(
+            f"period {quote(unknown[-1])} is not in the time file. Beside {others} it is a third stage, "
+            "and only two-stage problems can be solved"
+        )
+    if known[0] in named:
+        named[unknown[0]].note(f"period {quote(unknown[0])} is not in the time file, and is taken as its second")
 
 
 def _probability(record: Record, text: str) -> float:

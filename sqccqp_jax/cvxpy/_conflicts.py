@@ -18,10 +18,9 @@ from jaxtyping import Array
 
 from .._solution import Solution, Status
 from ._affine import Affine
-from ._conic import Entries
+from ._conic import Entries, constants
 from ._model import Model
 from ._packing import Packing, unpack
-from ._staging import Staging
 from ._template import Layout
 
 _NEGLIGIBLE = 1e-4
@@ -84,16 +83,16 @@ def _relaxed(layout: Layout, rows: np.ndarray) -> Layout:
     """Appends a column e for each of these rows, to give b − Av + e, and replaces the cost by ½|e|²."""
     form, staging, width = layout.form, layout.staging, layout.random.size + 1
     added = form.shape[1] + np.arange(rows.size)
-    ones = sp.csr_array((np.ones(rows.size), (np.arange(rows.size), np.full(rows.size, width - 1))), (rows.size, width))
+    ones = constants(np.ones(rows.size), width)
     form = dataclasses.replace(
         form,
         P=Entries(added, added, ones),
         q=sp.csr_array((form.shape[1] + rows.size, width)),
         constant=sp.csr_array((1, width)),
-        A=Entries(np.r_[form.A.row, rows], np.r_[form.A.column, added], sp.vstack([form.A.coefficients, -ones], "csr")),
+        A=form.A.joined(Entries(rows, added, -ones)),
     )
     second_columns = np.r_[staging.second_columns, staging.second_rows[rows]]
-    return Layout(form, Staging(second_columns, staging.second_rows, staging.expectation_rows), layout.random)
+    return dataclasses.replace(layout, form=form, staging=staging._replace(second_columns=second_columns))
 
 
 def _abridged(items: list[str], separator: str) -> str:

@@ -1,4 +1,4 @@
-"""One scenario as a cone program whose data is affine in the parameters. Only this file reads CVXPY's canonical form.
+"""One scenario as a cone program whose data is affine in the parameters. It is read from CVXPY's canonical form.
 
     minimise ½ v'Pv + q'v + constant,  with b − Av in a zero cone, then a non-negative one, then second-order ones.
 
@@ -20,16 +20,10 @@ import scipy.sparse as sp
 from cvxpy.atoms.atom import Atom
 from cvxpy.atoms.elementwise.power import Power
 from cvxpy.problems.objective import Objective
-from jaxtyping import Bool, Int
+from jaxtyping import Bool, Float, Int
 
+from . import _guards
 from ._model import ELEMENTWISE, Model
-
-_OTHER_CONES = {
-    "exp": "exponential cones, as exp, log, entr and logistic do",
-    "psd": "semidefinite cones, as PSD variables, >>, lambda_max and the spectral and nuclear norms do",
-    "p3d": "power cones, as atoms with approx=False do",
-    "pnd": "power cones, as atoms with approx=False do",
-}
 
 
 class Entries(NamedTuple):
@@ -41,6 +35,23 @@ class Entries(NamedTuple):
 
     def where(self, kept: Bool[np.ndarray, "entries"]) -> "Entries":
         return Entries(self.row[kept], self.column[kept], self.coefficients[np.flatnonzero(kept)])
+
+    def joined(self, other: "Entries") -> "Entries":
+        coefficients = sp.vstack([self.coefficients, other.coefficients], "csr")
+        return Entries(np.r_[self.row, other.row], np.r_[self.column, other.column], coefficients)
+
+    def at(self, inputs: Float[np.ndarray, "inputs+1"], shape: tuple[int, int]) -> sp.coo_array:
+        return sp.coo_array((self.coefficients @ inputs, (self.row, self.column)), shape)
+
+
+class Squares(NamedTuple):
+    """The last so many rows are quadratic inequalities. Each term adds ½ weight · v[column]² to the Av of its row."""
+
+    rows: int = 0
+    row: Int[np.ndarray, "terms"] = np.zeros(0, int)
+    """Counted from the first of them."""
+    column: Int[np.ndarray, "terms"] = np.zeros(0, int)
+    weight: Float[np.ndarray, "terms"] = np.zeros(0)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -60,15 +71,22 @@ class ConicForm:
 
     A constraint that CVXPY approximates by many cones has no rows of its own, and so no dual.
     """
+    squares: Squares = dataclasses.field(default_factory=Squares)
 
     @property
     def shape(self) -> tuple[int, int]:
         return self.b.shape[0], self.q.shape[0]
 
     @property
+    def first_quadratic_row(self) -> int:
+        return self.shape[0] - self.squares.rows
+
+    @property
     def cone_of_row(self) -> Int[np.ndarray, "rows"]:
-        """A label that the rows of a second-order cone share. Each linear row has its own."""
-        sizes = np.r_[np.ones(self.equalities + self.inequalities, int), self.cone_sizes]
+        """A label that the rows of a second-order cone share. Each other row has its own."""
+        sizes = np.r_[
+            np.ones(self.equalities + self.inequalities, int), self.cone_sizes, np.ones(self.squares.rows, int)
+        ]
         return np.repeat(np.arange(sizes.size), sizes)
 
     def columns_of(self, ids: Any) -> Bool[np.ndarray, "columns"]:
@@ -92,26 +110,38 @@ def depends_on(coefficients: sp.csr_array, inputs: Bool[np.ndarray, "inputs"]) -
     return np.diff(coefficients[:, np.flatnonzero(inputs)].indptr) > 0
 
 
+def constants(values: Float[np.ndarray, "numbers"], width: int) -> sp.csr_array:
+    """The coefficients of numbers that depend on no parameter."""
+    return sp.hstack([sp.csr_array((values.size, width - 1)), sp.csr_array(values.reshape(-1, 1))], "csr")
+
+
 def canonicalise(model: Model) -> ConicForm:
     problem, variables = model.problem, model.problem.variables()
     constraints = list({each.id: each for each in problem.constraints}.values())
     leaves: list[cp.Variable | cp.Parameter] = [*variables, *model.parameters]
     probes = {leaf.id: leaf == 0 for leaf in leaves}
     objective = _with_live_powers(problem.objective, 0 * cp.sum(next(each for each in variables if each.size)))
-    probed = cp.Problem(objective, [*constraints, *probes.values()])
-    # Clarabel comes with CVXPY, and takes a quadratic objective beside cones.
-    data, chain, _ = probed.get_problem_data(cp.CLARABEL, enforce_dpp=True)
+
+    def canonical() -> tuple[Any, ...]:
+        probed = cp.Problem(objective, [*constraints, *probes.values()])
+        # Clarabel comes with CVXPY, and takes a quadratic objective beside cones.
+        return probed.get_problem_data(cp.CLARABEL, enforce_dpp=True)
+
+    values = _guards.arbitrary_values(model.parameters, seed=0)
+    with _guards.holding(model.parameters, values):
+        data, chain, _ = canonical()
+    _guards.check_kinds(data)
+    _guards.check_nothing_is_fixed(data, lambda: canonical()[0], model.parameters)
     program, cones = data[cp.settings.PARAM_PROB], data[cp.settings.DIMS]
-    for kind, name in _OTHER_CONES.items():
-        if getattr(cones, kind):
-            raise ValueError(f"The problem needs {name}. Only linear, quadratic and second-order cone forms are taken")
 
     ends = np.cumsum([each.size for each in program.constraints])
     spans = {each.id: np.arange(end - each.size, end) for each, end in zip(program.constraints, ends, strict=True)}
     renamed, m, n = chain.compose_constr_id_map(), int(ends[-1]), program.x.size
 
     def rows_of(constraint: cp.Constraint) -> np.ndarray:
-        return spans[renamed.get(constraint.id, constraint.id)] if constraint.size else np.zeros(0, int)
+        rows = spans.get(renamed.get(constraint.id, constraint.id), np.zeros(0, int))
+        _guards.require(rows.size == constraint.size, f"it has {rows.size} rows for {constraint}")
+        return rows
 
     def probe_of(leaf: Any) -> np.ndarray:
         return rows_of(probes[leaf.id]).reshape(leaf.shape, order="F").ravel()
@@ -128,7 +158,7 @@ def canonicalise(model: Model) -> ConicForm:
     A = A.where(kept[A.row])
     P = _entries(sp.csc_array((n * n, pack.shape[0])) if program.P is None else program.P, n)
     costs = _vector(_entries(program.q, n + 1), n + 1) @ pack
-    return ConicForm(
+    form = ConicForm(
         P=P._replace(coefficients=P.coefficients @ pack),
         q=costs[:n],
         constant=costs[n:],
@@ -140,6 +170,12 @@ def canonicalise(model: Model) -> ConicForm:
         variables={variable.id: fixed_part[probe_of(variable)] for variable in variables},
         rows={each.id: renumbered[rows_of(each)] for each in constraints if isinstance(each, (*ELEMENTWISE, cp.SOC))},
     )
+    inputs = np.concatenate([*map(np.ravel, values), [1]])
+    _guards.check_equal("matrix", form.A.at(inputs, form.shape), sp.csr_array(data[cp.settings.A])[kept])
+    _guards.check_equal("right-hand side", form.b @ inputs, data[cp.settings.B][kept])
+    _guards.check_equal("linear cost", form.q @ inputs, data[cp.settings.C])
+    _guards.check_equal("quadratic cost", form.P.at(inputs, (n, n)), data.get(cp.settings.P, sp.csr_array((n, n))))
+    return form
 
 
 def _with_live_powers(node: Any, zero: cp.Expression) -> Any:

@@ -1,16 +1,17 @@
 """`Layer`, a CVXPY problem as a JAX function of its parameters."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import cvxpy as cp
 from jaxtyping import Array, ArrayLike, Float
 
+from .._driver.diagnosis import Faults, warn_unless_solved
 from .._jax.tracing import is_traced
 from .._problem import Problem
 from .._solution import Solution, SolverWarning, Status
-from .._solve import solve
+from .._solve import solve_silently
 from ._conic import canonicalise
 from ._model import Model
 from ._plan import Plan
@@ -31,6 +32,7 @@ class Layer:
         variables: The variables whose values a call returns.
         first_stage: The variables that are chosen before the scenario is known. Without any there is one stage.
         in_expectation: The constraints that hold in expectation. The others hold in every scenario.
+        sparse: Whether to hold the matrices as `Sparse`. By default each stage takes the form that should be faster.
 
     Raises:
         ValueError: The problem is not DPP, has integer variables or other cones, or a list does not fit it.
@@ -51,8 +53,10 @@ class Layer:
         variables: Sequence[cp.Variable] = (),
         first_stage: Sequence[cp.Variable] = (),
         in_expectation: Sequence[cp.Constraint] = (),
+        *,
+        sparse: bool | None = None,
     ) -> None:
-        self._model = Model.checked(problem, parameters, variables, first_stage, in_expectation)
+        self._model = Model.checked(problem, parameters, variables, first_stage, in_expectation, sparse)
         self._form = canonicalise(self._model)
         self._plans: dict[Any, Plan] = {}
 
@@ -74,12 +78,13 @@ class Layer:
             SolverWarning: The status is not `SOLVED`, and the call is outside any transform.
         """
         checked, plan = self._prepared(values, probabilities)
-        with warnings.catch_warnings():
-            # The solver would speak of rows that the user has never seen.
-            warnings.filterwarnings("ignore", _INFEASIBLE, SolverWarning)
-            result = plan.read(solve(plan.fill(checked), **options), checked.probabilities)
+        solution, faults = solve_silently(plan.fill(checked), **options)
+        result = plan.read(solution, checked.probabilities)
         if not is_traced(result) and int(result.status) == Status.INFEASIBLE:
+            # The solver would speak of rows that the user has never seen.
             warnings.warn(f"{_INFEASIBLE}: {self._explain(checked, plan)}", SolverWarning, stacklevel=2)
+        else:
+            warn_unless_solved(solution, faults)
         return result
 
     def problem(self, *values: Float[ArrayLike, "..."], probabilities: Float[ArrayLike, "K"] | None = None) -> Problem:
@@ -97,17 +102,17 @@ class Layer:
         domains of atoms never give way. All is NaN if they alone leave no point, or if this solve fails.
         """
         checked, plan = self._prepared(values, probabilities)
-        return plan.relaxation.read(self._least_violation(checked, plan))
+        solution, faults = self._least_violation(checked, plan)
+        warn_unless_solved(solution, faults)
+        return plan.relaxation.read(solution)
 
-    def _least_violation(self, values: Values, plan: Plan) -> Solution:
+    def _least_violation(self, values: Values, plan: Plan) -> tuple[Solution, Callable[[], Faults]]:
         # Probabilities do not change what is feasible, unless a constraint is in expectation.
-        return solve(
-            plan.fill_relaxation(values if self._model.in_expectation else values._replace(probabilities=None))
-        )
+        values = values if self._model.in_expectation else values._replace(probabilities=None)
+        return solve_silently(plan.fill_relaxation(values))
 
     def _explain(self, values: Values, plan: Plan) -> str:
-        with warnings.catch_warnings(action="ignore", category=SolverWarning):
-            solution = self._least_violation(values, plan)
+        solution, _ = self._least_violation(values, plan)
         if int(solution.status) == Status.INFEASIBLE:
             return "the attributes of the variables and the domains of the atoms leave no point."
         if int(solution.status) not in (Status.SOLVED, Status.INACCURATE):

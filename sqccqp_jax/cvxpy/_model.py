@@ -23,9 +23,12 @@ class Model:
     """The ids of variables. Empty if there is only one stage."""
     in_expectation: frozenset[int]
     """The ids of constraints."""
+    sparse: bool | None = None
 
     @classmethod
-    def checked(cls, problem: Any, parameters: Any, variables: Any, first_stage: Any, in_expectation: Any) -> Self:
+    def checked(
+        cls, problem: Any, parameters: Any, variables: Any, first_stage: Any, in_expectation: Any, sparse: bool | None
+    ) -> Self:
         if not isinstance(problem, cp.Problem):
             raise TypeError(f"problem must be a cvxpy.Problem, got {type(problem).__name__}")
         _check_class(problem)
@@ -44,7 +47,7 @@ class Model:
         for constraint in in_expectation:
             if not isinstance(constraint, ELEMENTWISE):
                 raise ValueError(f"in_expectation takes constraints written with <=, >= or ==, but got {constraint}")
-        return cls(problem, parameters, variables, _ids(first_stage), _ids(in_expectation))
+        return cls(problem, parameters, variables, _ids(first_stage), _ids(in_expectation), sparse)
 
     @property
     def sense(self) -> int:

@@ -8,6 +8,7 @@ from ._conflicts import Relaxation
 from ._conic import ConicForm
 from ._data import Filler
 from ._model import Model
+from ._quadratic import with_quadratic_rows
 from ._reader import Reader
 from ._staging import split
 from ._template import Layout
@@ -19,7 +20,7 @@ class Plan:
     def __init__(self, model: Model, form: ConicForm, random: tuple[bool, ...], count: int | None) -> None:
         inputs = np.repeat(np.array(random, bool), np.array([each.size for each in model.parameters], int))
         self._model, self._random, self._count = model, random, count
-        self._layout = Layout(form, split(model, form, inputs), inputs)
+        self._layout = Layout(*with_quadratic_rows(form, split(model, form, inputs)), inputs, model.sparse)
 
     @functools.cached_property
     def fill(self) -> Filler:

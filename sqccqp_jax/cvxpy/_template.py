@@ -8,11 +8,11 @@ import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Bool, Float, Int
 
-from .._problem import Cones, Cost, Linear, Problem, Stage
+from .._problem import Cones, Cost, Linear, Problem, Quadratic, Stage
 from .._sparse import Sparse
 from .._sparsify import sparsify
 from ._affine import Affine
-from ._conic import ConicForm, depends_on
+from ._conic import ConicForm, constants, depends_on
 from ._staging import Staging
 
 
@@ -38,6 +38,7 @@ class StageBlocks(NamedTuple):
     eq: Block
     ineq: Block
     cones: Block
+    quad: Block
     lower: Block
     upper: Block
 
@@ -49,6 +50,8 @@ class Layout:
     form: ConicForm
     staging: Staging
     random: Bool[np.ndarray, "inputs"]
+    sparse: bool | None
+    """As in `sparsify`."""
 
     def columns(self, second: bool) -> Int[np.ndarray, "n"]:
         return np.flatnonzero(self.staging.second_columns == second)
@@ -57,8 +60,10 @@ class Layout:
         form, A, columns = self.form, self.form.A, self.columns(second)
         index = np.arange(form.shape[0])
         own = (self.staging.second_rows == second) & ~self.staging.expectation_rows
-        eq, cones = own & (index < form.equalities), own & (index >= form.equalities + form.inequalities)
-        ineq = own & ~eq & ~cones
+        kind = np.searchsorted(
+            [form.equalities, form.equalities + form.inequalities, form.first_quadratic_row], index, "right"
+        )
+        eq, ineq, cones, quad = (own & (kind == each) for each in range(4))
 
         # A bound is a row with one entry, which is in this stage and has a known sign.
         alone = (ineq & (np.bincount(A.row, minlength=index.size) == 1))[A.row] & np.isin(A.column, columns)
@@ -72,7 +77,7 @@ class Layout:
             bound.rows[place], bound.factors[place] = single.row[side[first]], 1 / np.abs(slope[side[first]])
             ineq[bound.rows[place]] = False
             bounds.append(bound)
-        return StageBlocks(Block.of(eq), Block.of(ineq), Block.of(cones), *bounds)
+        return StageBlocks(Block.of(eq), Block.of(ineq), Block.of(cones), Block.of(quad), *bounds)
 
     def expectation(self) -> Block:
         """An equality appears twice, the second time negated."""
@@ -93,7 +98,9 @@ def template(layout: Layout, count: int | None) -> Problem:
     # The choice depends only on the patterns and the number of scenarios.
     stand_in = jax.tree.map(lambda leaf: leaf.constant, sparse)
     weights = None if count is None else np.broadcast_to(1.0, count)
-    chosen = dataclasses.replace(sparsify(dataclasses.replace(stand_in, probabilities=weights)), probabilities=None)
+    chosen = dataclasses.replace(
+        sparsify(dataclasses.replace(stand_in, probabilities=weights), layout.sparse), probabilities=None
+    )
 
     def as_chosen(field: Any, model: Any) -> Any:
         densify = isinstance(field, Sparse) and not isinstance(model, Sparse)
@@ -112,10 +119,22 @@ def _stage(layout: Layout, second: bool, constant: Any) -> Stage:
         _cost(layout, second, constant),
         eq=_rows(layout, blocks.eq, second),
         ineq=_rows(layout, blocks.ineq, second),
+        quad=_quadratic(layout, blocks.quad, second),
         lower=_bound(layout, blocks.lower, -1),
         upper=_bound(layout, blocks.upper, 1),
         cones=cones,
     )
+
+
+def _quadratic(layout: Layout, block: Block, second: bool) -> Quadratic | None:
+    if (rows := _rows(layout, block, second)) is None:
+        return None
+    squares, columns = layout.form.squares, layout.columns(second)
+    row = layout.form.first_quadratic_row + squares.row
+    own = np.isin(row, block.rows)
+    row, column = np.searchsorted(block.rows, row[own]), np.searchsorted(columns, squares.column[own])
+    P = Sparse(_fixed(layout, squares.weight[own]), (row, column, column), (block.rows.size, *2 * columns.shape))
+    return Quadratic(P, rows.A, rows.b, rows.T)
 
 
 def _cost(layout: Layout, second: bool, constant: Any) -> Cost:
@@ -155,13 +174,9 @@ def _bound(layout: Layout, block: Block, sign: int) -> Any:
     if not block.factors.any():
         return None
     limits = block.selection(layout.form.shape[0]) @ layout.form.b
-    absent = _constants(layout, np.where(block.factors == 0, np.inf, 0))
+    absent = constants(np.where(block.factors == 0, np.inf, 0), layout.random.size + 1)
     return Affine(sign * (limits + absent), layout.random, block.rows.shape)
 
 
-def _constants(layout: Layout, values: np.ndarray) -> sp.sparray:
-    return sp.hstack([sp.csr_array((values.size, layout.random.size)), sp.csr_array(values.reshape(-1, 1))])
-
-
 def _fixed(layout: Layout, values: np.ndarray) -> Any:
-    return Affine(_constants(layout, values), layout.random, values.shape)
+    return Affine(constants(values, layout.random.size + 1), layout.random, values.shape)

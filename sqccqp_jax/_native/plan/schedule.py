@@ -22,7 +22,9 @@ _DEEPEST = 5
 _WRITING = 1.6
 """What an entry costs, beside reading one of its size from memory. Its cache line must be fetched first."""
 _ARITHMETIC = dict.fromkeys(Function, 0.15) | {Function.DIVIDE: 0.5, Function.SQRT: 1}
-_ARITHMETIC |= dict.fromkeys([Function[name] for name in "REMAINDER POWER EXP LOG LOG1P SIN COS".split()], 20)
+_ARITHMETIC |= dict.fromkeys(
+    [Function[name] for name in ["REMAINDER", "POWER", "EXP", "LOG", "LOG1P", "SIN", "COS"]], 20
+)
 
 
 class Pass(NamedTuple):
