@@ -21,9 +21,8 @@ class Settings:
     gap_excuse: float = 10  # Rounding may loosen the gap only this many times, or a runaway variable would hide one.
     progress_ratio: float = 0.9  # An error that falls to this share of its least is a sign of progress.
     patience: int = 6  # Iterations without such a sign, or spent on polishing, after which a loop ends.
-    least_probability: float = (
-        eps**2
-    )  # Rarer scenarios count as this rare. It moves nothing else, and cannot underflow.
+    least_probability: float = eps**2  # Rarer scenarios count as this rare, which moves nothing and cannot underflow.
+    zero_probability: float = 1e-20  # Counted for a probability of 0. Far below rounding, yet reached reliably.
 
     # Polishing, which goes on past `tol` until the active set is known.
     polish: bool = True  # Without it, derivatives are those of the last iterate.
@@ -161,6 +160,7 @@ BY_PRECISION = {
         eps=_EPS32,
         tol=1e-5,
         least_probability=_EPS32**2,
+        zero_probability=_EPS32**2,
         kink_width=1,
         strict_certificate=1e-5,
         loose_certificate=1e-4,

@@ -16,7 +16,7 @@ from .._jax.devices import Devices
 from .._jax.workarounds import not_constant
 from .._kkt.cones.rest import at_rest
 from .._kkt.layout import FlatLayout
-from .._kkt.stage import AbstractStage
+from .._kkt.stage import AbstractStage, as_weights
 from .._kkt.system import Units
 from .._native import routine_call
 from .._native.regions import in_region
@@ -39,7 +39,7 @@ def build(problem: _problem.Problem) -> tuple[AbstractStage, ...]:
         return (_stage(data, problem.first.cones, one, None),)
     probabilities, E = jnp.asarray(problem.probabilities), None
     if (linking := _with_scenario_axes(Linking(problem.expectation))) and linking["expectation.b"].size:
-        E, of_x = _in_expectation(linking, probabilities, data["cost.q"].shape[1])
+        E, of_x = _in_expectation(linking, as_weights(probabilities), data["cost.q"].shape[1])
         data |= {"expectation.A": of_x, "expectation.b": linking["expectation.b"]}
     first = _stage(data, problem.first.cones, one, None)
     second = _stage(_with_scenario_axes(problem.second), problem.second.cones, probabilities, first.size)

@@ -1,6 +1,7 @@
 """What a way of stating problems provides, and the multipliers by kind of constraint, which they all use."""
 
 import abc
+import dataclasses
 from typing import Any, ClassVar
 
 import jax
@@ -10,7 +11,7 @@ from jaxtyping import Array, Bool
 from .._jax.records import record
 from .._kkt.cones import rest
 from .._kkt.layout import FlatLayout
-from .._kkt.stage import AbstractStage, StageRows, Variables
+from .._kkt.stage import AbstractStage, StageRows, Variables, as_weights
 from .._kkt.system import Units
 from .._solution import StageDuals
 
@@ -28,7 +29,11 @@ class Frontend(abc.ABC):
 
     @jax.default_matmul_precision("highest")
     def stages(self, problem: Any) -> Stages:
-        return self.build(problem)
+        first, *rest = self.build(problem)
+        return first, *(
+            dataclasses.replace(stage, probability=as_weights(stage.probability), impossible=stage.probability == 0)
+            for stage in rest
+        )
 
     @abc.abstractmethod
     def build(self, problem: Any) -> Stages: ...

@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Bool
 from .._jax.records import record
 from .._kkt.layout import FlatLayout, RowVector, Scalar, Vector
 from .._kkt.packed import with_kernels
-from .._kkt.stage import AbstractStage, StageRows, Variables
+from .._kkt.stage import StageRows, Variables
 from .._kkt.system import Point, System, stated_rhs
 from .._methods.active_set import ActiveSet
 from .._methods.method import SOLUTIONS, WITH_CERTIFICATE, WITH_POINT, Method, Outcome, is_among
@@ -83,7 +83,7 @@ def values_at(
 
     def work(layout: FlatLayout, given: Shares) -> Shares:
         found = given.own
-        system = found.system.with_data(_without_underflow(layout))
+        system = found.system.with_data(layout)
         target = _target(system, given.common)
         point, objective = differentiable(system, target, found.point, found.active_set, found.objective, found.solved)
         return Shares(objective, _by_stage(layout, point.v, system.to_rest(point, point.dual)))
@@ -96,7 +96,6 @@ def values_at(
 def _find_on_device(
     frontend: Frontend, layout: FlatLayout, options: Options, warm: ArrayLike | None, starts: list[Any]
 ) -> tuple[dict[str, Any], Found, RowVector, tuple[Vector, RowVector]]:
-    layout = _without_underflow(layout)
     units, valid = frontend.calibrate(layout)
     system = System.of(layout, units.agreed(layout), valid)
     start = None
@@ -150,18 +149,6 @@ def _by_stage(layout: FlatLayout, v: Vector, dual: RowVector) -> list[tuple[Vari
 
 def _parts(by_stage: Any) -> Parts:
     return [v for v, _ in by_stage], [dual for _, dual in by_stage]
-
-
-def _without_underflow(layout: FlatLayout) -> FlatLayout:
-    """Raises the rarest probabilities, whose products with μ would underflow before their scenarios were solved."""
-
-    def raised(stage: AbstractStage) -> AbstractStage:
-        given = stage.probability
-        least = layout.settings.least_probability * layout.devices.sum(given.sum())
-        lift = jnp.where((given > 0) & (given < least), least - given, 0)
-        return dataclasses.replace(stage, probability=given + jax.lax.stop_gradient(lift))
-
-    return dataclasses.replace(layout, stages=(layout.stages[0], *map(raised, layout.stages[1:])))
 
 
 def implied_value(status: Array) -> Array:

@@ -18,6 +18,7 @@ import abc
 import dataclasses
 from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
@@ -25,6 +26,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .._jax.devices import Devices
 from .._jax.records import record, static
 from .._problem import INFINITE
+from .._settings import settings_for
 from .cones.jordan import owners
 
 Variables = Float[Array, "#K n"]
@@ -41,6 +43,17 @@ class StageRows(NamedTuple):
 
 _MOST_UNBLOCKED = 8_000
 """A stage's variables and rows up to which they stay in cache, so that blocks would not repay their compiling."""
+
+
+def as_weights(probabilities: Array) -> Array:
+    """Raises the rarest, whose products with μ would underflow before their scenarios were solved.
+
+    So a scenario of probability 0 gets its best response, and derivatives in that probability are from above.
+    """
+    settings = settings_for(probabilities.dtype)
+    least = jnp.where(probabilities == 0, settings.zero_probability, settings.least_probability) * probabilities.sum()
+    lift = jnp.where((probabilities >= 0) & (probabilities < least), least - probabilities, 0)
+    return probabilities + jax.lax.stop_gradient(lift)
 
 
 class Operator(Protocol):
@@ -130,6 +143,9 @@ class AbstractStage(abc.ABC):
     """Their sizes. A stage with cones overrides `in_frame`, and has `scenarios_last`, in one `block`."""
     E: Float[Array, "K m_expectation n"] | None = dataclasses.field(default=None, kw_only=True)
     """The second stage's coefficients in the rows in expectation, times the probabilities."""
+
+    impossible: Bool[Array, "K 1"] | None = dataclasses.field(default=None, kw_only=True)
+    """The scenarios whose probability was 0, before `as_weights` raised it."""
 
     has_kernels: ClassVar[bool] = False
     """If so, the stage overrides `packed` and `linked`."""

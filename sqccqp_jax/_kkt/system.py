@@ -154,9 +154,11 @@ class System(FlatLayout):
         first, *rest = (jnp.sum(stage.probability[:, 0] * stage.constant) for stage in self.stages)
         return sum(map(self.devices.sum, rest), first)
 
-    def with_cost_times(self, factor: Scalar) -> "System":
-        stages = tuple(dataclasses.replace(stage, probability=factor * stage.probability) for stage in self.stages)
-        return dataclasses.replace(self, stages=stages, q=factor * self.q)
+    def without_costs(self, dropped: Sequence[Bool[Array, "#K 1"]]) -> "System":
+        """Those of some scenarios in each stage."""
+        factors = [(~marks).astype(self.dtype) for marks in dropped]
+        stages = (dataclasses.replace(s, probability=f * s.probability) for s, f in zip(self.stages, factors, strict=True))
+        return dataclasses.replace(self, stages=tuple(stages), q=self.by_scenario(factors).v * self.q)
 
     def without(self, rows: RowMask) -> "System":
         """With some rows absent. They still count in ν."""

@@ -2,13 +2,14 @@
 
 A failed run from a warm start is followed by one from a cold start, that by one with cautious steps, and that by phase
 I, in which infeasibility shows clearly. A ray leads straight to phase I, since it proves nothing without a point.
+But a ray may owe its fall in cost to scenarios of probability 0, so those are first tried without their costs.
 """
 
 import dataclasses
 import enum
 
 import jax.numpy as jnp
-from jaxtyping import Array, Int
+from jaxtyping import Array, Bool, Int
 
 from ..._jax.records import record
 from ..._jax.workarounds import unhoisted
@@ -42,7 +43,7 @@ class PrimalDual(Method):
         def run_next(runs: _Runs) -> _Runs:
             warm, phase_one = runs.next == _Kind.WARM, runs.next == _Kind.PHASE_ONE
             posed = unhoisted(system, runs).without(phase_one & runs.receding)
-            posed = posed.with_cost_times((~phase_one).astype(system.dtype))
+            posed = posed.without_costs([marks | phase_one for marks in runs.costless])
             start = cold_start(posed, request.target)
             if request.start is not None:
                 cold, guess = start, request.start
@@ -51,10 +52,11 @@ class PrimalDual(Method):
                 )
             asked = request.only_while(runs.next != _Kind.NONE)
             run = Run(posed, scaler, asked, aggressive=warm | (runs.next == _Kind.COLD), phase_one=phase_one)
-            return runs.after(*run.solve_from(system.agreed_point(start), runs.outcome), request)
+            return runs.after(system, *run.solve_from(system.agreed_point(start), runs.outcome), request)
 
         first = jnp.where(system.valid, jnp.where(request.warm, _Kind.WARM, _Kind.COLD), _Kind.NONE)
-        runs = _Runs(first, Outcome.blank(system, request), jnp.zeros_like(system.inequality))
+        costless = [jnp.zeros((stage.count, 1), bool) for stage in system.stages]
+        runs = _Runs(first, Outcome.blank(system, request), jnp.zeros_like(system.inequality), costless)
         return system.devices.while_loop(lambda runs: runs.next != _Kind.NONE, run_next, runs).outcome
 
 
@@ -65,8 +67,10 @@ class _Runs:
     outcome: Outcome
     receding: RowMask
     """The rows that phase I leaves out."""
+    costless: list[Bool[Array, "K 1"]]
+    """In each stage, the scenarios of probability 0 that have no best response."""
 
-    def after(self, latest: Outcome, receding: RowMask, request: Request) -> "_Runs":
+    def after(self, system: System, latest: Outcome, receding: RowMask, request: Request) -> "_Runs":
         solved, infeasible = latest.status == Status.SOLVED, latest.status == Status.INFEASIBLE
         phase_one, exhausted = self.next == _Kind.PHASE_ONE, latest.log.iterations >= request.max_iter
         done = solved | infeasible | phase_one | exhausted
@@ -81,4 +85,19 @@ class _Runs:
         status = first_that_holds(
             {Status.MAX_ITERATIONS: pointless_ray & exhausted, Status.NUMERICAL_ERROR: pointless_ray}, status
         )
-        return _Runs(jnp.where(done, _Kind.NONE, following), dataclasses.replace(latest, status=status), receding)
+
+        costless, dropped = self._costless_after(system, latest)
+        following = jnp.where(done, _Kind.NONE, jnp.where(dropped, _Kind.COLD, following))
+        return _Runs(following, dataclasses.replace(latest, status=status), receding, costless)
+
+    def _costless_after(self, system: System, latest: Outcome) -> tuple[list[Array], Bool[Array, ""]]:
+        """With those of probability 0 in which a ray moves, and whether there are any new ones."""
+        if (impossible := system.stages[-1].impossible) is None:
+            return self.costless, jnp.asarray(False)
+
+        def on_ray() -> Array:
+            return impossible & (system.split(latest.certificate.v)[-1] != 0).any(axis=1, keepdims=True)
+
+        first, old = self.costless
+        new = system.devices.cond(latest.status == Status.UNBOUNDED, on_ray, lambda: old) & ~old
+        return [first, old | new], system.any(new.ravel())
