@@ -18,6 +18,7 @@ class Settings:
     tol: float = 1e-8  # The default: about half of the digits, which every problem of moderate condition allows.
     roundings: int = 16  # A sum is trusted to this many roundings of its terms.
     scale_floor: float = 1e-2  # In units. An entry of zero keeps this much of a tolerance and a regularisation.
+    lost_in_cones: float = 100  # In `tol`. How far the rounding of cones' rows may move the objective.
     gap_excuse: float = 10  # Rounding may loosen the gap only this many times, or a runaway variable would hide one.
     progress_ratio: float = 0.9  # An error that falls to this share of its least is a sign of progress.
     patience: int = 6  # Iterations without such a sign, or spent on polishing, after which a loop ends.
@@ -106,6 +107,7 @@ class Settings:
     # Derivatives.
     derivative_tol: float = 1e-15  # Below rounding on purpose: large multipliers must not excuse an error in dv.
     derivative_failure: float = 0.1  # A backward error from which a derivative is NaN, even if the matrix is singular.
+    inflation: float = 4e5  # Multipliers so much above the costs may drown H in rounding: 0.1·regularisation/eps.
     factorisations: int = 6  # Tried in search of a regularisation that suits.
     krylov_steps: int = 20  # Two is usual.
     krylov_memory: int = 4  # Directions kept. Few eigenvalues are stray, once the regularisation suits.
@@ -171,6 +173,7 @@ BY_PRECISION = {
         refine_below=np.inf,
         least_lagging_residual=_EPS32**3,
         derivative_tol=1e-9,
+        inflation=8,
     ),
 }
 

@@ -19,7 +19,7 @@ from .._native.regions import in_region
 from .cones import flat as cones
 from .cones import sensitivity
 from .equations import KKT, Factorisation, Regularisation, multiply, scaling
-from .layout import Pair, Scalar
+from .layout import Pair, RowVector, Scalar
 from .packed import with_kernels
 from .refinement import plus, solve_refined
 from .scales import Scaler, Scales
@@ -68,44 +68,67 @@ class _Trial:
     """That to try next."""
     factorisation: Factorisation
     suits: Bool[Array, ""]
+    multipliers: RowVector
+    """The sizes of those that the scales follow."""
+    terms: Pair
 
 
 def _suitably_factored(system: System, point: Point) -> tuple[KKT, Bool[Array, ""]]:
     """The factorisation, and whether it passed its trial.
 
     The trial's right-hand side is in the matrix's range. So a small eigenvalue shows as a bias, but a zero does not.
+
+    Dependent rows may have huge multipliers that cancel, and scales that followed them would excuse any error. So if
+    some are far larger than the cost calls for, the first trial's answer is λ itself, of which it finds the least.
     """
     settings, Qv, scaler = system.settings, system.Q(point.v), Scaler.of(system)
-    # A direction is as large as the point's scales, also where the point itself is zero.
-    scales = scaler.at(system, point, measured=False)
-    terms = scaler.terms(system, scales.v, jnp.where(system.present, scales.dual, 0))
-    scales = Scales(system, point, dataclasses.replace(scales.magnitudes, terms=terms))
-    allowed = jax.tree.map(lambda scale: settings.rounding * scale, scales.equations)
+    measured, prices = scaler.at(system, point, measured=False), system.units.prices
+    slopes = system.magnitude(system.q) + scaler.unsigned.cost_curvature(measured.v)
+    called_for = system.max(slopes / prices.v) * prices.rows
+    inflated = system.any(jnp.abs(point.dual) > settings.inflation * called_for)
 
-    def patternless(like: Array) -> Array:
-        return jnp.sin(jnp.arange(like.size, dtype=like.dtype) ** 2 + 1)
+    def scales_of(multipliers: RowVector, terms: Pair) -> Scales:
+        return Scales(system, point, dataclasses.replace(measured.magnitudes, terms=terms), multipliers)
 
-    dual_scale = 1 / (1 / scales.dual + scaling(system, point) / scales.equations.rows)
-    known = Pair(
-        patternless(point.v) * system.spread(scales.v / system.magnitude(jnp.ones_like(point.v))),
-        jnp.where(system.present, patternless(point.dual) * dual_scale, 0),
-    )
-    rhs = multiply(system, point, Qv, known)
+    def with_terms(multipliers: RowVector) -> tuple[RowVector, Pair]:
+        """A direction is as large as the point's scales, also where the point itself is zero."""
+        dual = dataclasses.replace(measured, multipliers=multipliers).dual
+        return multipliers, scaler.terms(system, measured.v, jnp.where(system.present, dual, 0))
 
     def attempt(last: _Trial) -> _Trial:
+        scales, deflating = scales_of(last.multipliers, last.terms), inflated & (last.count == 0)
+        known = select(deflating, Pair(jnp.zeros_like(point.v), point.dual), _patternless(scales))
         kkt = KKT.factor(scales, Qv, last.regularisation)
-        _, accuracy = solve_refined(kkt, rhs, lambda: allowed)
+        allowed = jax.tree.map(lambda scale: settings.rounding * scale, scales.equations)
+        found, accuracy = solve_refined(kkt, kkt.multiply(known), lambda: allowed)
         failed = ~accuracy.biased & (accuracy.error * settings.rounding > settings.eps**0.5)
-        following = last.regularisation.adapted(accuracy, failed)
-        return _Trial(last.count + 1, following, kkt.factorisation, ~accuracy.biased & ~failed)
+        following = select(deflating, last.regularisation, last.regularisation.adapted(accuracy, failed))
+        sizes = system.devices.cond(
+            deflating,
+            lambda: with_terms(jnp.fmin(last.multipliers, jnp.maximum(jnp.abs(found.rows), called_for))),
+            lambda: (last.multipliers, last.terms),
+        )
+        return _Trial(last.count + 1, following, kkt.factorisation, ~(accuracy.biased | failed | deflating), *sizes)
 
-    usual = Regularisation.usual(system)
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: KKT.factor(scales, Qv, usual).factorisation))
-    start = _Trial(jnp.asarray(0), usual, blank, jnp.asarray(False))
+    usual, sizes = Regularisation.usual(system), with_terms(jnp.abs(point.dual))
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: KKT.factor(scales_of(*sizes), Qv, usual).factorisation))
+    start = _Trial(jnp.asarray(0), usual, blank, jnp.asarray(False), *sizes)
     end = system.devices.while_loop(
-        lambda trial: ~trial.suits & (trial.count < settings.factorisations), attempt, start
+        lambda trial: ~trial.suits & (trial.count < settings.factorisations + inflated), attempt, start
     )
+    scales = scales_of(end.multipliers, end.terms)
     return KKT(scales, Qv, system.quadratic_duals(point.dual), end.regularisation, end.factorisation), end.suits
+
+
+def _patternless(scales: Scales) -> Pair:
+    """A direction of the size of the scales."""
+    system, point = scales.system, scales.point
+    v, rows = (jnp.sin(jnp.arange(like.size, dtype=like.dtype) ** 2 + 1) for like in (point.v, point.dual))
+    dual_scale = 1 / (1 / scales.dual + scaling(system, point) / scales.equations.rows)
+    return Pair(
+        v * system.spread(scales.v / system.magnitude(jnp.ones_like(point.v))),
+        jnp.where(system.present, rows * dual_scale, 0),
+    )
 
 
 @record

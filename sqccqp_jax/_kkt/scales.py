@@ -37,6 +37,8 @@ class Scales:
     system: System
     point: Point
     magnitudes: Magnitudes
+    multipliers: RowVector | None = None
+    """Sizes that stand in for those of the point's."""
 
     @property
     def v(self) -> Vector:
@@ -44,8 +46,8 @@ class Scales:
 
     @property
     def dual(self) -> RowVector:
-        units = self.system.units
-        return cones.in_tangents(self.system, jnp.abs(self.point.dual)) + self._least_price * units.prices.rows
+        sizes = jnp.abs(self.point.dual) if self.multipliers is None else self.multipliers
+        return cones.in_tangents(self.system, sizes) + self._least_price * self.system.units.prices.rows
 
     @property
     def price(self) -> RowVector:
