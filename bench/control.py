@@ -148,10 +148,10 @@ def growth(runner, sizes):
         timing = runner(count, steps)
         found = timing.result
         each = 1e6 * timing.warm / (int(found.iterations) * count * steps)
-        return count, steps, _status(found), int(found.iterations), timing.first, timing.warm, each, timing.memory_mb
+        return count, steps, _status(found), int(found.iterations), timing.first, timing.warm, each
 
     header = ["K", "Steps", "Status", "Iterations", "First call (s)", "Warm (s)"]
-    print_table([*header, "µs per iteration, step and scenario", "Memory (MB)"], (row(*size) for size in sizes))
+    print_table([*header, "µs per iteration, step and scenario"], (row(*size) for size in sizes))
 
 
 def _status(solution):

@@ -25,7 +25,7 @@ def loss(problem):
 def beside_the_solve(name):
     problem = FAMILIES[name]()
     solve, both = measure(sq.solve, problem), measure(jax.value_and_grad(loss), problem)
-    return name, solve.warm, both.warm, both.warm / solve.warm, both.memory_mb / solve.memory_mb
+    return name, solve.warm, both.warm, both.warm / solve.warm
 
 
 def beside_qpax(K):
@@ -55,6 +55,6 @@ def beside_qpax(K):
 
 if __name__ == "__main__":
     dense = (name for name in FAMILIES if name != "dispatch")
-    print_table(["Problem", "Solve, s", "With gradient, s", "Time ratio", "Memory ratio"], map(beside_the_solve, dense))
+    print_table(["Problem", "Solve, s", "With gradient, s", "Time ratio"], map(beside_the_solve, dense))
     print()
     print_table(["K", "With gradient, s", "qpax, s", "Ratio", "Difference in gradients"], [beside_qpax(200)])

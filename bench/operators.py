@@ -80,7 +80,7 @@ def count_sweeps(side):
 
 def row(side):
     timing = measure(lambda data: hilbert.solve(*plate(side, data)), materials(), repeats=1)
-    found, costs = timing.result, (timing.first, timing.warm, timing.memory_mb)
+    found, costs = timing.result, (timing.first, timing.warm)
     unknowns = sum(leaf.size for leaf in jax.tree.leaves((found.x, found.y)))
     status, objective = sq.Status(int(found.status)).name, f"{found.objective:.6f}"
     return side, f"{unknowns:,}", status, objective, int(found.iterations), count_sweeps(side), *costs
@@ -88,4 +88,4 @@ def row(side):
 
 if __name__ == "__main__":
     header = ["Side", "Unknowns", "Status", "Objective", "Iterations", "CG steps", "First call (s)", "Warm (s)"]
-    print_table([*header, "Memory (MB)"], map(row, map(int, sys.argv[1:] or (12, 38, 120))))
+    print_table(header, map(row, map(int, sys.argv[1:] or (12, 38, 120))))

@@ -2,6 +2,8 @@
 
 import argparse
 import os
+import re
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -10,6 +12,9 @@ import sqccqp_jax as sq
 
 from .families import random_qcqp
 from .timing import measure, print_table
+
+PROCESS = Path("/proc/self")
+"""Linux's account of the process, whose peak resident size counts the data, the solver's work space, JAX and Python."""
 
 
 def timed(problem, K, mesh=None):
@@ -25,10 +30,12 @@ def run(K, seed, mesh):
         return jax.device_put(leaf, jax.NamedSharding(mesh, jax.P(mesh.axis_names) if split else jax.P()))
 
     problem = jax.device_put(random_qcqp(K, 10, 8, 1, 3, 2, seed))
+    PROCESS.joinpath("clear_refs").write_text("5")  # Resets the peak.
     alone, iterations = timed(problem, K)
+    peak_mb = int(re.search(r"VmHWM:\s*(\d+)", PROCESS.joinpath("status").read_text())[1]) * 1024 / 1e6
     problem = jax.tree.map(by_scenario, problem)
     spread, _ = timed(problem, K, mesh)
-    return K, alone.compiling, alone.warm, iterations, 1e6 * alone.warm / iterations / K, alone.memory_mb, spread.warm
+    return K, alone.compiling, alone.warm, iterations, 1e6 * alone.warm / iterations / K, peak_mb, spread.warm
 
 
 def plot(rows, devices, path):
@@ -58,7 +65,7 @@ def main():
     jax.config.update("jax_num_cpu_devices", arguments.cpu_devices)
     mesh = jax.sharding.Mesh(jax.devices(), ("scenarios",))
     rows = [run(K, arguments.seed, mesh) for K in arguments.counts]
-    costs = ["Compiling, s", "Solve, s", "Iterations", "µs a scenario and iteration", "Memory, MB"]
+    costs = ["Preparing, s", "Solve, s", "Iterations", "µs a scenario and iteration", "Memory, MB"]
     print_table(["K", *costs, f"Solve on {mesh.size} devices, s"], rows)
     if arguments.plot:
         plot(rows, mesh.size, arguments.plot)

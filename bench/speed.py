@@ -75,7 +75,7 @@ def compare(name, problem, without, limit):
     warm, cells[fastest.__name__] = map(statistics.median, zip(*runs, strict=True))
     ratio = statistics.median(seconds / warm for warm, seconds in runs)
     ratios = f"{cells[fastest.__name__] / timing.first:.2f}×", f"{ratio:.1f}×"
-    return name, timing.first, warm, int(solution.iterations), timing.memory_mb, *cells.values(), *ratios
+    return name, timing.first, warm, int(solution.iterations), *cells.values(), *ratios
 
 
 def main():
@@ -101,7 +101,7 @@ def main():
             yield compare(Path(name).name, problem, arguments.without, arguments.limit)
 
     print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}. {library.description()}\n")
-    costs = ["First call, s", "Warm, s", "Iterations", "Memory, MB"]
+    costs = ["First call, s", "Warm, s", "Iterations"]
     print_table(["Problem", *costs, *PEERS, "Cold ratio", "Warm ratio"], rows())
 
 

@@ -11,11 +11,9 @@ jax.config.update("jax_enable_x64", True)
 
 class Timing(NamedTuple):
     first: float
-    """Seconds for the first call: tracing, compiling and one run."""
+    """Seconds for the first call: tracing, planning or compiling, and one run."""
     warm: float
     """The median seconds of later calls, or of the first run if there are none."""
-    memory_mb: float
-    """What the compiled program holds at its peak: arguments, results and work space."""
     result: Any
     compiling: float
 
@@ -34,9 +32,7 @@ def measure(function, *arguments, repeats=5):
         started = time.perf_counter()
         result = jax.block_until_ready(compiled(*arguments))
         times.append(time.perf_counter() - started)
-    memory = compiled.memory_analysis()
-    size = memory.argument_size_in_bytes + memory.output_size_in_bytes + memory.temp_size_in_bytes
-    return Timing(first, statistics.median(times or [first - compiling]), size / 1e6, result, compiling)
+    return Timing(first, statistics.median(times or [first - compiling]), result, compiling)
 
 
 def print_table(header, rows):

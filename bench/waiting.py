@@ -5,7 +5,6 @@ import os
 import statistics
 import subprocess
 import sys
-import tempfile
 import time
 from pathlib import Path
 
@@ -33,27 +32,18 @@ COMMANDS = {
 }
 
 
-def python(folder, cache, *arguments):
-    """What it prints, and the seconds that it takes."""
-    environment = os.environ | {"XDG_CACHE_HOME": cache, "PYTHONPATH": str(folder)}
-    started = time.perf_counter()
+def wait(name, folder):
+    """A command is timed whole."""
+    arguments = ["-c", TIMED.format(CALLS[name])] if name in CALLS else ["-m", "sqccqp_jax", *COMMANDS[name], "--quiet"]
+    environment, started = os.environ | {"PYTHONPATH": str(folder)}, time.perf_counter()
     printed = subprocess.check_output([sys.executable, *arguments], cwd=folder, env=environment)
-    return printed, time.perf_counter() - started
-
-
-def waits(name, folder):
-    """The first, and for a command also the second."""
-    with tempfile.TemporaryDirectory() as cache:
-        if name in CALLS:
-            return [float(python(folder, cache, "-c", TIMED.format(CALLS[name]))[0])]
-        return [python(folder, cache, "-m", "sqccqp_jax", *COMMANDS[name], "--quiet")[1] for _ in range(2)]
+    return float(printed) if name in CALLS else time.perf_counter() - started
 
 
 def rows(folders, runs):
     for name in CALLS | COMMANDS:
-        by_run = [[waits(name, folder) for folder in folders] for _ in range(runs)]
-        for turn, label in enumerate((name, f"{name}, again")[: len(by_run[0][0])]):
-            yield label, *(statistics.median(run[i][turn] for run in by_run) for i in range(len(folders)))
+        by_run = [[wait(name, folder) for folder in folders] for _ in range(runs)]
+        yield name, *map(statistics.median, zip(*by_run, strict=True))
 
 
 if __name__ == "__main__":

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-# Nearly all of the tests' time is compiling, and their problems are too small to gain from optimised code.
+# What goes through XLA spends nearly all of its time compiling, and is too small to gain from optimised code.
 quick = "--xla_backend_optimization_level=0"
 if importlib.metadata.version("jaxlib").startswith("0.10."):
     quick += " --xla_cpu_use_fusion_emitters=false"
@@ -21,7 +21,7 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 
-# Linux allows a process 65,530 memory mappings, and XLA aborts beyond them. A compiled solve holds about 500.
+# Linux allows a process 65,530 memory mappings, and XLA aborts beyond them. A solve that it compiles holds about 500.
 MAPPINGS, MOST_MAPPINGS = Path("/proc/self/maps"), 25_000
 
 

@@ -265,3 +265,13 @@ def test_version_says_whether_kernels_are_in_use():
     with pytest.raises(subprocess.CalledProcessError) as failure:
         python("-m", "sqccqp_jax", "--version", SQCCQP_KERNELS="fast")
     assert "SQCCQP_KERNELS must be" in failure.value.stderr
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="It has no such permissions")
+@pytest.mark.parametrize(("mode", "is_used"), [(0o700, True), (0o777, False)])
+def test_jax_cache_is_used_only_if_no_other_user_can_write_to_it(tmp_path, mode, is_used):
+    tmp_path.chmod(mode)
+    cache = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path), "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
+    command = [sys.executable, "-m", "sqccqp_jax", "demo"]
+    done = subprocess.run(command, env=os.environ | cache, capture_output=True, text=True, check=True)
+    assert any(tmp_path.iterdir()) == is_used == ("another user can write" not in done.stderr)

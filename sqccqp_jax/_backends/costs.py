@@ -1,4 +1,4 @@
-"""What one scenario's linear algebra takes in an iteration, on either matrix back end.
+"""What one scenario takes in an iteration, on either matrix back end.
 
 A cost is a weighted sum of counts. For the CPU kernels, `python -m bench.backend_costs` fits the weights, which are in
 nanoseconds. No accelerator has been timed, so there a cost is the number of entries that are read or written.
@@ -12,12 +12,16 @@ from .sparse.ordering import order
 from .sparse.stage import SparseStage
 
 WEIGHTS = {
-    ("dense", "many"): (0.016, 0, 67),
-    ("sparse", "many"): (0, 3.3, 0, 21),
-    ("dense", "one"): (0.023, 3, 0),
-    ("sparse", "one"): (0, 18, 0.0041, 79),
+    ("dense", "many"): (0.014, 0, 80),
+    ("sparse", "many"): (0.38, 0, 0.0022, 46),
+    ("dense", "one"): (0.017, 17, 1200),
+    ("sparse", "one"): (3.5, 16, 0, 310),
+    ("dense", "batch"): (0.0047, 10, 0),
+    ("sparse", "batch"): (2, 0.95, 0, 81),
 }
-"""By back end, and by whether the stage has many scenarios or one."""
+"""By back end, and by whether the stage has many scenarios, one, or one in each member of a `vmap`."""
+BATCH = 32
+"""The members of a usual `vmap`."""
 TRAFFIC = {"dense": (0, 1, 0), "sparse": (2, 1, 0, 0)}
 """A sparse pivot of degree d makes d²/2 updates, which each touch four entries."""
 
@@ -36,5 +40,9 @@ def counts(stage: SparseStage, back_end: str) -> tuple[float, ...]:
 
 
 def cost(stage: SparseStage, back_end: str) -> float:
-    weights = WEIGHTS[back_end, "many" if stage.count > 1 else "one"] if targets.on_cpu() else TRAFFIC[back_end]
-    return float(np.dot(weights, counts(stage, back_end)))
+    found = counts(stage, back_end)
+    if not targets.on_cpu():
+        return float(np.dot(TRAFFIC[back_end], found))
+    many, one, member = (float(np.dot(WEIGHTS[back_end, kind], found)) for kind in ("many", "one", "batch"))
+    # Whether a `vmap` will come is not known. By the geometric mean, a wrong guess loses the least factor.
+    return many if stage.count > 1 else (one * BATCH * member) ** 0.5

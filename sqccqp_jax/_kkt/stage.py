@@ -147,6 +147,8 @@ class AbstractStage(abc.ABC):
     impossible: Bool[Array, "K 1"] | None = dataclasses.field(default=None, kw_only=True)
     """The scenarios whose probability was 0, before `as_weights` raised it."""
 
+    warm_start_share: ClassVar[float] = 1
+    """A factor on the μ of a warm start."""
     has_kernels: ClassVar[bool] = False
     """If so, the stage overrides `packed` and `linked`."""
     euclidean: ClassVar[bool] = True

@@ -157,7 +157,9 @@ class System(FlatLayout):
     def without_costs(self, dropped: Sequence[Bool[Array, "#K 1"]]) -> "System":
         """Those of some scenarios in each stage."""
         factors = [(~marks).astype(self.dtype) for marks in dropped]
-        stages = (dataclasses.replace(s, probability=f * s.probability) for s, f in zip(self.stages, factors, strict=True))
+        stages = (
+            dataclasses.replace(s, probability=f * s.probability) for s, f in zip(self.stages, factors, strict=True)
+        )
         return dataclasses.replace(self, stages=tuple(stages), q=self.by_scenario(factors).v * self.q)
 
     def without(self, rows: RowMask) -> "System":

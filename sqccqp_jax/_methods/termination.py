@@ -97,7 +97,9 @@ def _relative_gap(scales: Scales, residuals: Residuals, target: RowVector | None
     other_rounding = jnp.minimum(gap_rounding(scales), settings.gap_excuse * tol * (jnp.abs(residuals.cost) + floor))
     if system.tangential is not None:
         # A point within rounding of a cone may be far from it in effect, as in |(1 − t, 2x)| ≤ 1 + t for a tiny t.
-        effects = jnp.where(system.tangential, jnp.abs(system.to_rest(point, point.dual)) * scales.magnitudes.terms.rows, 0)
+        effects = jnp.where(
+            system.tangential, jnp.abs(system.to_rest(point, point.dual)) * scales.magnitudes.terms.rows, 0
+        )
         gap = jnp.maximum(gap, settings.eps * system.sum_rows(effects) / settings.lost_in_cones)
     gap /= scale + floor + (objective_rounding + other_rounding) / tol
     if target is not None:

@@ -1,1 +1,1 @@
-"""CPU kernels: small linear algebra in C++, with scenarios in the vector lanes. The JAX code defines their results."""
+"""The CPU library: C++ that runs a traced solve, and its linear algebra. The JAX code defines its results."""

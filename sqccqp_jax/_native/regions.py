@@ -21,6 +21,7 @@ from jaxtyping import Array
 from .._jax import targets
 from .._jax.targets import Target
 from .batches import batched_type, equations, in_chunks, put_off_vmap
+from .partitions import partitioned
 from .plan.builder import Builder
 from .plan.call import available, make_plan, run_plan
 from .plan.control import Vmap
@@ -322,7 +323,11 @@ def _lowered(target: Target, *arguments: Array, region: _Region, vmaps: Sequence
 def _lower(platform: str, context: Any, *arguments: Any, region: _Region, vmaps: Sequence[Vmap]) -> Any:
     target = region.target(targets.chosen() or Target(platform, context.module_context.lowering_parameters.for_export))
     plain = context.replace(avals_in=[batched_type(typed, ()) for typed in context.avals_in])
-    results = mlir.lower_fun(functools.partial(_lowered, target, region=region, vmaps=vmaps))(plain, *arguments)
+    function = functools.partial(_lowered, target, region=region, vmaps=vmaps)
+    devices = getattr(context.module_context.axis_context, "num_devices", 1)
+    if target.planned and vmaps and devices > 1 and not region.effects:
+        function = functools.partial(partitioned, function, devices, vmaps)
+    results = mlir.lower_fun(function)(plain, *arguments)
     if plain.tokens_out is not None:
         context.set_tokens_out(plain.tokens_out)
     return results

@@ -50,6 +50,9 @@ class RiccatiStage(AbstractStage):
     """The mean of |[A B]|, times the horizon. Units are read from this, since Φ and Γ are full of tiny entries."""
 
     has_kernels = True
+    warm_start_share = (
+        0.1  # A shifted plan errs at a few times only, so its largest error overstates how far off it is.
+    )
 
     @property
     def scenarios_last(self) -> bool:

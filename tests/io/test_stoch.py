@@ -209,3 +209,16 @@ def test_a_million_scenarios_are_listed_and_more_are_counted(tmp_path):
     assert model.scenario_count == 10**10
     with pytest.raises(sq.ReadError, match=r"10,000,000,000 scenarios.*--sample"):
         model.problem()
+
+
+@pytest.mark.parametrize(
+    "body",
+    [
+        "SCENARIOS\n SC a ROOT 0.5 second\n rhs demand 60\n SC b a 0.5 third\n rhs demand 80",
+        "INDEP DISCRETE\n rhs demand 60 second 1\n sell cost -2 third 1",
+        "BLOCKS DISCRETE\n BL a second 1\n rhs demand 60\n BL b third 1\n sell cost -2",
+    ],
+)
+def test_a_third_period_that_only_the_stoch_file_has(tmp_path, body):
+    with pytest.raises(sq.ReadError, match=r"(?i)news\.sto:\d+: period 'third' is not in the time file"):
+        sq.read(write(tmp_path, stoch=stoch(body)))

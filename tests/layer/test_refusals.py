@@ -96,3 +96,38 @@ def test_without_cvxpy_the_import_says_what_to_install():
     code = "import sys; sys.modules['cvxpy'] = None; import sqccqp_jax.cvxpy"
     run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert "pip install 'sqccqp_jax[cvxpy]'" in run.stderr
+
+
+@pytest.mark.parametrize("value", [None, np.eye(2)])
+@pytest.mark.parametrize("outer", [lambda risk: cp.maximum(risk, 1), lambda risk: cp.pos(risk - 1)])
+def test_a_matrix_parameter_that_cvxpy_would_fix(outer, value):
+    covariance = cp.Parameter((2, 2), PSD=True, name="covariance", value=value)
+    with pytest.raises(ValueError, match="covariance"):
+        Layer(cp.Problem(cp.Minimize(outer(cp.quad_form(x, covariance)) + price @ x)), [price, covariance], [x])
+    np.testing.assert_equal(covariance.value, value)
+
+
+def _with_a_bound(data):
+    data["lower_bounds"] = np.zeros(data[cp.settings.A].shape[1])
+
+
+def _with_a_row_uncounted(data):
+    data[cp.settings.DIMS].nonneg -= 1
+
+
+def _with_another_rhs(data):
+    data[cp.settings.B] = data[cp.settings.B] + 1
+
+
+@pytest.mark.parametrize("change", [_with_a_bound, _with_a_row_uncounted, _with_another_rhs])
+def test_a_canonical_form_that_is_not_as_expected(change, monkeypatch):
+    original = cp.Problem.get_problem_data
+
+    def changed(*arguments, **keywords):
+        data, *rest = original(*arguments, **keywords)
+        change(data)
+        return data, *rest
+
+    monkeypatch.setattr(cp.Problem, "get_problem_data", changed)
+    with pytest.raises(ValueError, match="gave a form that the layer cannot read"):
+        Layer(cp.Problem(cp.Minimize(price @ x), [x >= demand]), [price, demand], [x])

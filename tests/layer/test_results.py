@@ -1,6 +1,8 @@
 """Solves, read back in the user's terms."""
 
 import pickle
+import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import chex
 import cvxpy as cp
@@ -114,3 +116,25 @@ def test_a_conflict_names_its_constraints_and_scenarios():
     # A traced value cannot raise, so a wrong sign becomes a status.
     with pytest.warns(sq.SolverWarning, match="INVALID_DATA"):
         sq.solve(jax.jit(layer.problem)(np.array([1.0, -2.0, 5.0])))
+
+
+def test_calls_from_threads_leave_the_warnings_alone():
+    x, low = cp.Variable(), cp.Parameter()
+    layer, before = Layer(cp.Problem(cp.Minimize(x), [x >= low, x <= 1]), [low], [x]), list(warnings.filters)
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(layer, np.zeros(400)))
+    assert warnings.filters == before
+    with pytest.warns(sq.SolverWarning, match="INFEASIBLE"):
+        layer(2.0)
+
+
+@pytest.mark.parametrize(
+    ("steps", "sparse", "expected"), [(60, None, True), (3, None, False), (60, False, False), (3, True, True)]
+)
+def test_a_banded_model_is_sparse_unless_it_is_tiny_or_told(steps, sparse, expected):
+    level, inflow, wish = cp.Variable(steps), cp.Variable(steps), cp.Parameter(steps)
+    rows = [level[1:] == level[:-1] + inflow[1:], cp.abs(cp.diff(inflow)) <= 1]
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(level) + cp.sum_squares(inflow) - wish @ level), rows)
+    layer = Layer(problem, [wish], [level], sparse=sparse)
+    assert isinstance(layer.problem(np.ones(steps)).first.eq.A, sq.Sparse) == expected
+    np.testing.assert_allclose(layer(np.ones(steps)).variables[0], 0.5, atol=1e-7)

@@ -11,6 +11,7 @@ import pytest
 
 import sqccqp_jax as sq
 from sqccqp_jax import control, hilbert
+from sqccqp_jax._native import library
 from tests.checks import all_sparse, shortfall
 
 EXPLICIT = jax.make_mesh((4,), ("batch",))
@@ -90,6 +91,7 @@ def test_unused_entries_of_the_history_read_as_nan():
 
 IN_ANOTHER_PROCESS = """
 import sys, jax, sqccqp_jax as sq
+from sqccqp_jax._native import library
 from tests.checks import all_sparse, shortfall
 jax.config.update("jax_enable_x64", True)
 solution = jax.export.deserialize(bytearray(sys.stdin.buffer.read())).call(all_sparse(shortfall()))
@@ -106,3 +108,22 @@ def test_control_records_can_be_serialised():
     stage = control.Stage(np.eye(1), np.eye(1), 1.0, control.Integral(R=np.eye(1)), continues=True)
     stored = jax.export.export(jax.jit(lambda stage: stage))(stage).serialize()
     assert jax.export.deserialize(stored).call(stage).continues is True
+
+
+@pytest.mark.skipif(not library.vector_bytes(), reason="XLA alone splits a batch by itself")
+@pytest.mark.parametrize("mesh", [EXPLICIT, AUTOMATIC], ids=["explicit", "automatic"])
+def test_a_sharded_batch_is_not_gathered(mesh):
+    scales = jax.device_put(SCALES, jax.NamedSharding(mesh, jax.P("batch")))
+    program = jax.jit(jax.vmap(jax.value_and_grad(arrays))).lower(scales).compile()
+    assert "all-gather" not in program.as_text()
+    chex.assert_trees_all_close(jax.device_get(program(scales)), (SCALES, np.ones(8)), rtol=1e-6)
+
+
+@pytest.mark.parametrize("shape", [(3, 8), (6, 3), (3, 1)])
+@pytest.mark.parametrize("axis", [0, 1])
+def test_nested_batches_of_any_size_on_several_devices(shape, axis):
+    scales = np.linspace(1, 2, np.prod(shape)).reshape(shape)
+    nested = jax.vmap(jax.vmap(arrays), axis, axis)
+    np.testing.assert_allclose(
+        jax.jit(nested)(jax.device_put(scales, jax.NamedSharding(AUTOMATIC, jax.P()))), scales, 1e-6
+    )

@@ -51,7 +51,9 @@ def warm_start(system: System, scaler: Scaler, target: RowVector | None, guess: 
     residuals, scales = system.residuals(guess), scaler.at(system, guess).equations
     violation = system.violation(residuals)
     error = jnp.maximum(system.max(violation / scales.rows), system.max(system.magnitude(residuals.dual) / scales.v))
-    share = jnp.clip(system.settings.warm_start_mu * error, system.settings.eps**0.5, 1)
+    share = jnp.clip(
+        system.settings.warm_start_mu * system.stages[0].warm_start_share * error, system.settings.eps**0.5, 1
+    )
 
     # Of each slack and its multiplier, keep the one that is clear of zero and raise the other.
     slack = jnp.maximum(-residuals.constraints, 0)
