@@ -104,4 +104,4 @@ def _(frontend: Frontend, mesh: Any, primals: Any, tangents: Any) -> tuple[Value
 @functools.partial(jax.jit, static_argnums=0)
 def _tangents_on(mesh: jax.sharding.Mesh, frontend: Frontend, data: Any, found: Found, changes: list[Any]) -> Values:
     changes = jax.tree.unflatten(jax.tree.structure(data), changes)
-    return tangent(lambda data: values_at(frontend, *data, found, mesh), data, changes)
+    return tangent(lambda data: values_at(frontend, data[0], data[1], found, mesh), data, changes)

@@ -20,6 +20,7 @@ def is_traced(tree: Any) -> bool:
 
 def tangent(function: Callable[[Any], T], point: Any, changes: Any) -> T:
     """That of `jax.jvp`, in which no leaf is traced whose change is a `SymbolicZero` or None."""
+    tree: Any
     leaves, tree = jax.tree.flatten(point)
     changes = [None if isinstance(change, SymbolicZero) else change for change in tree.flatten_up_to(changes)]
 

@@ -225,8 +225,9 @@ def _(*arguments: Any, region: _Region, vmaps: Sequence[Vmap]) -> tuple[list[Any
     return results, region.effects
 
 
-def _without_unused(used: Sequence[bool], eqn: Any) -> tuple[list[bool], Any]:
+def _without_unused(used: Sequence[bool], *rest: Any) -> tuple[list[bool], Any]:
     """XLA cannot drop a part of a foreign call."""
+    eqn = rest[-1]  # JAX 0.12 puts another argument before it.
     region = eqn.params["region"]
     if not any(used) and not region.effects:
         return [False] * len(eqn.invars), None
@@ -323,7 +324,7 @@ def _lowered(target: Target, *arguments: Array, region: _Region, vmaps: Sequence
 def _lower(platform: str, context: Any, *arguments: Any, region: _Region, vmaps: Sequence[Vmap]) -> Any:
     target = region.target(targets.chosen() or Target(platform, context.module_context.lowering_parameters.for_export))
     plain = context.replace(avals_in=[batched_type(typed, ()) for typed in context.avals_in])
-    function = functools.partial(_lowered, target, region=region, vmaps=vmaps)
+    function: Callable[..., Any] = functools.partial(_lowered, target, region=region, vmaps=vmaps)
     devices = getattr(context.module_context.axis_context, "num_devices", 1)
     if target.planned and vmaps and devices > 1 and not region.effects:
         function = functools.partial(partitioned, function, devices, vmaps)

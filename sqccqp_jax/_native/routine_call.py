@@ -44,7 +44,7 @@ class Recording:
 
     @property
     def contents(self) -> Hashable:
-        return self.grouping, *map(tuple, (self.windows, self.operations, self.tables)), self.sizes
+        return self.grouping, tuple(self.windows), tuple(self.operations), tuple(self.tables), self.sizes
 
     def __repr__(self) -> str:
         return f"Recording({len(self.operations)} operations)"

@@ -5,6 +5,7 @@ take the trapezoidal rule in the states and the midpoint rule in the controls. E
 """
 
 import functools
+import math
 from typing import Any
 
 import jax
@@ -83,7 +84,7 @@ def _exponentials(generators: Float[Array, "#K #steps n n"]) -> tuple[Array, Arr
     X = jax.lax.collapse(generators, 0, 2)
     identity = jnp.broadcast_to(jnp.eye(X.shape[1], dtype=X.dtype), X.shape)
     norm = jax.lax.stop_gradient(jnp.abs(X).sum(axis=2).max())
-    doublings = jnp.maximum(jnp.ceil(jnp.log2(norm / _TAYLOR_RADIUS)), 0)
+    doublings = jnp.maximum(jnp.ceil(jnp.log(norm / _TAYLOR_RADIUS) / math.log(2)), 0)
     X = X * jnp.where(doublings <= _MAX_DOUBLINGS, 0.5**doublings, jnp.nan)
 
     def horner(total: Array, divisor: Array) -> tuple[Array, None]:

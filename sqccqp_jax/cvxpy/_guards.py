@@ -29,7 +29,7 @@ def require(holds: Any, fault: str) -> None:
 @contextlib.contextmanager
 def holding(parameters: Sequence[cp.Parameter], values: Sequence[np.ndarray]) -> Iterator[None]:
     """The parameters have these values, whatever their attributes, and then their own again."""
-    own = [parameter._value for parameter in parameters]
+    own: list[Any] = [parameter._value for parameter in parameters]
     try:
         for parameter, value in zip(parameters, values, strict=True):
             parameter.save_value(value)
@@ -83,7 +83,7 @@ def check_kinds(data: Any) -> None:
     for kind, name in _OTHER_CONES.items():
         if getattr(cones, kind):
             raise ValueError(f"The problem needs {name}. Only linear, quadratic and second-order cone forms are taken")
-    kinds = [Zero, NonNeg, cp.SOC]
+    kinds: list[type] = [Zero, NonNeg, cp.SOC]
     require(all(type(each) in kinds for each in program.constraints), "it has a constraint of an unknown kind")
     rows = np.repeat([kinds.index(type(each)) for each in program.constraints], [c.size for c in program.constraints])
     expected = np.repeat(range(len(kinds)), [cones.zero, cones.nonneg, sum(cones.soc)])

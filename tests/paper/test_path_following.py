@@ -189,3 +189,11 @@ def test_the_path_is_the_same_on_another_back_end_and_on_a_mesh(form, mesh):
     solution, usual = sq.solve(form(qcqp()), sq.LongStep(mu0=1.0), mesh=mesh), sq.solve(qcqp(), long_step())
     assert_optimal(solution)
     np.testing.assert_array_equal(solution.history.newton_steps[:5], usual.history.newton_steps[:5])
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_the_path_stays_centred_down_to_the_last_digits(seed):
+    solution = sq.solve(qcqp(seed), sq.LongStep(), tol=1e-11)
+    assert_optimal(solution, seed)
+    assert np.nanmin(solution.history.mu) < 1e-11
+    assert np.nanmax(solution.history.proximity) <= 1 / 6

@@ -118,7 +118,10 @@ if sys.argv[1] == "own handler":
     signal.signal(signal.SIGINT, lambda *_: print("noted"))
 try:
     print("running", flush=True)
-    print(run(x, two_seconds if sys.argv[1] == "own handler" else 2**31 - 1).block_until_ready()[0] == two_seconds)
+    try:
+        print(run(x, two_seconds if sys.argv[1] == "own handler" else 2**31 - 1).block_until_ready()[0] == two_seconds)
+    except Exception as error:  # Where JAX runs the call on this thread, its error comes just before the interrupt.
+        assert "interrupted" in str(error)
 except KeyboardInterrupt:
     time.sleep(0.2)
     before = time.process_time()

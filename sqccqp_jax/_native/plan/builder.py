@@ -54,6 +54,8 @@ def nest(
     shape = (*to.shape[:-1], max(to.width, a.width))
     of_b = b.strides if b else (0,) * len(shape)
     axes = sorted(zip(shape, to.strides, a.strides, of_b, strict=True), key=lambda axis: -sum(map(abs, axis[1:])))
+    middle: tuple[int, ...]
+    inner: tuple[int, ...]
     *outer, middle, inner = (1, 0, 0, 0), (1, 0, 0, 0), *merged(axes)
     if inner[0] < _SHORT_LINE and inner[0] < middle[0] <= _CACHED_LINE:
         middle, inner = inner, middle

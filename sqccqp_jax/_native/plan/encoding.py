@@ -115,7 +115,8 @@ class _Encoder:
         last_read = {slot: index for index, step in enumerate(node.steps) for slot in step.reads}
         operands: dict[tuple[int, ...], int] = {}
         computed: dict[int, tuple[int, ...]] = {}
-        steps, totals, free, registers = [], [], [], 0
+        free: list[int] = []
+        steps, totals, registers = [], [], 0
 
         # A result may overwrite an array that ends here, if each of its entries is read only in its own turn.
         uses: dict[int, set[Operand]] = {slot: set() for slot in ends.intersection(node.reads)}

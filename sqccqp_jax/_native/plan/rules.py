@@ -3,7 +3,7 @@
 import functools
 import itertools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from jax.extend.core import Literal
@@ -14,6 +14,7 @@ from .nodes import Combine, Function, Report, Term, Unsupported
 from .views import View
 
 Rule = Callable[..., View | Sequence[View]]
+R = TypeVar("R", bound=Rule)
 RULES: dict[str, Rule] = {}
 """By the primitive's name. A rule takes the builder, the equation and the arguments."""
 
@@ -21,8 +22,8 @@ _WORTH_A_BRANCH = 512
 """The length from which choosing between two stored arrays is cheaper by their pointers than entry by entry."""
 
 
-def rule(*names: str) -> Callable[[Rule], Rule]:
-    def register(function: Rule) -> Rule:
+def rule(*names: str) -> Callable[[R], R]:
+    def register(function: R) -> R:
         RULES.update(dict.fromkeys(names, function))
         return function
 
@@ -36,7 +37,7 @@ def evaluate(b: Builder, closed: Any, arguments: Sequence[View]) -> list[View]:
         views[variable] = b.constant(value, variable.aval.dtype)
 
     def read(atom: Any) -> View:
-        return b.constant(atom.val, atom.aval.dtype) if isinstance(atom, Literal) else views[atom]
+        return b.constant(atom.val, atom.aval.dtype) if isinstance(atom, Literal) else views[atom]  # type: ignore[attr-defined]
 
     for eqn in jaxpr.eqns:
         if eqn.primitive.name not in RULES:
@@ -45,7 +46,10 @@ def evaluate(b: Builder, closed: Any, arguments: Sequence[View]) -> list[View]:
         if not eqn.effects and all(0 in out.aval.shape for out in eqn.outvars):
             results = [b.full(0, out.aval.dtype, out.aval.shape) for out in eqn.outvars]
         else:
-            results = RULES[eqn.primitive.name](b, eqn, *map(read, eqn.invars))
+            try:
+                results = RULES[eqn.primitive.name](b, eqn, *map(read, eqn.invars))
+            except KeyError as missing:  # A later JAX may rename a parameter.
+                raise Unsupported(f"{eqn.primitive.name} without {missing}") from missing
         views.update(zip(eqn.outvars, [results] if isinstance(results, View) else results, strict=True))
     return list(map(read, jaxpr.outvars))
 
@@ -357,10 +361,18 @@ def _(b: Builder, eqn: Any, *given: View) -> list[View]:
     )
 
 
+def _scan_counts(params: dict[str, Any]) -> tuple[int, int]:
+    """Of the constants and of the state. JAX 0.12 has a tree in place of the two numbers."""
+    if "num_consts" in params:
+        return params["num_consts"], params["num_carry"]
+    constants, state, _ = params["ft_in"].unpack()
+    return len(constants), len(state)
+
+
 @rule("scan")
 def _(b: Builder, eqn: Any, *given: View) -> list[View]:
     """A loop that carries a count, the state, and the stacked results."""
-    length, constants, carried = (eqn.params[name] for name in ("length", "num_consts", "num_carry"))
+    length, (constants, carried) = eqn.params["length"], _scan_counts(eqn.params)
     zero, one, last = (b.constant(value, INDEX) for value in (0, 1, length - 1))
     stacks = [b.full(0, out.aval.dtype, out.aval.shape) for out in eqn.outvars[carried:]]
 

@@ -78,7 +78,7 @@ class _Dependencies:
         """Each item is a node that is no step, or the steps for whose sake a pass runs."""
         order: list[int | list[int]] = []
         ready: list[int] = []
-        awaited = collections.defaultdict(list)
+        awaited: dict[Any, list[Any]] = collections.defaultdict(list)
         opened = [index for index, count in enumerate(self._waits) if not count]
         while opened or ready or awaited:
             if opened:
