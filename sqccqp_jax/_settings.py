@@ -18,7 +18,7 @@ class Settings:
     tol: float = 1e-8  # The default: about half of the digits, which every problem of moderate condition allows.
     roundings: int = 16  # A sum is trusted to this many roundings of its terms.
     scale_floor: float = 1e-2  # In units. An entry of zero keeps this much of a tolerance and a regularisation.
-    lost_in_cones: float = 100  # In `tol`. How far the rounding of cones' rows may move the objective.
+    lost_in_cones: float = 20  # In `tol`. How far one rounding of the cones' rows may move the objective.
     gap_excuse: float = 10  # Rounding may loosen the gap only this many times, or a runaway variable would hide one.
     progress_ratio: float = 0.9  # An error that falls to this share of its least is a sign of progress.
     patience: int = 6  # Iterations without such a sign, or spent on polishing, after which a loop ends.
@@ -52,6 +52,7 @@ class Settings:
     curvature_share: float = 0.1  # Of the distance over which curvature matters, below which no variable's scale falls.
     pivot_shift: float = 4  # In eps. Each pivot is raised by this share of itself, so rounding cannot turn its sign.
     bias_share: float = 0.5  # An error is put down to the regularisation if that accounts for this share of it.
+    stretch: float = 1.03  # A correction that must be this much longer shows a bias of that size.
     refinement_steps: int = 6  # An error that needs more calls for another regularisation.
     refinement_stall: float = 0.7  # Two passes that each leave more of the error than this are the last.
 

@@ -55,14 +55,21 @@ class Accuracy:
     """Whether there is more than is allowed, and the regularisation of H accounts for it."""
     dual_bias: Bool[Array, ""]
     """The same for W. An error that is neither's bias is rounding."""
+    stretched: Bool[Array, ""]
+    """Whether there was a bias that only a lengthened correction removed."""
 
     @classmethod
     def unbiased(cls, error: Scalar) -> "Accuracy":
-        return cls(error, jnp.asarray(False), jnp.asarray(False))
+        return cls(error, *[jnp.asarray(False)] * 3)
 
     @property
     def biased(self) -> Bool[Array, ""]:
         return self.primal_bias | self.dual_bias
+
+    @property
+    def met_bias(self) -> Bool[Array, ""]:
+        """Then the problem is flat in some direction, along which small residuals do not make the point accurate."""
+        return self.biased | self.stretched
 
 
 @record

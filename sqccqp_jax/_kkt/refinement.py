@@ -1,5 +1,6 @@
 """Iterative refinement, which takes the regularisation and the rounding back out of a solve."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, Protocol, TypeVar
 
@@ -66,7 +67,8 @@ def solve_refined(
             biases = over_allowed(system.spread(added.v) * change.v, added.rows * change.rows)
             mostly = jnp.maximum(*biases) > settings.bias_share * error
             sides = zip(errors, biases, strict=True)
-            return Accuracy(error, *(mostly & (side > 1) & (bias > settings.bias_share * side) for side, bias in sides))
+            primal, dual = (mostly & (side > 1) & (bias > settings.bias_share * side) for side, bias in sides)
+            return Accuracy(error, primal, dual, jnp.asarray(False))
 
         return system.devices.cond(error > 1, explained, lambda: Accuracy.unbiased(error))
 
@@ -79,7 +81,9 @@ def solve_refined(
                 ~first, lambda: best_length(state.residual, image), lambda: jnp.ones_like(before)
             )
             residual = plus(state.residual, -length, image)
-            return plus(state.solution, length, change), residual, judged(residual, change)
+            stretched = state.accuracy.stretched | (length > settings.stretch)
+            accuracy = dataclasses.replace(judged(residual, change), stretched=stretched)
+            return plus(state.solution, length, change), residual, accuracy
 
         unmeasured = change, state.residual, Accuracy.unbiased(jnp.zeros_like(before))
         solution, residual, accuracy = system.devices.cond(refining, corrected, lambda: unmeasured)

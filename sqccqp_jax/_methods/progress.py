@@ -83,7 +83,7 @@ class Progress:
         converged = self.converged | met
         stalled, exhausted = idle >= system.settings.patience, log.iterations >= request.max_iter
         verdicts = {
-            Status.SOLVED: polished | ((stalled | exhausted) & converged & best.active_set.resolved),
+            Status.SOLVED: polished | ((stalled | exhausted) & self.converged & best.active_set.resolved),
             Status.INACCURATE: (stalled & best.is_near(tol)) | (exhausted & converged),
             Status.NUMERICAL_ERROR: stalled,
             Status.MAX_ITERATIONS: exhausted,

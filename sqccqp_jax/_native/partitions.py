@@ -1,6 +1,5 @@
 """A batch in a program for several devices. XLA cannot split a foreign call, so each device is given its share."""
 
-import math
 from collections.abc import Callable, Sequence
 
 import jax
@@ -8,7 +7,7 @@ from jaxtyping import Array
 
 from .plan.control import Vmap
 
-_SHARES, _COPIES = "sqccqp_shares", "sqccqp_copies"
+_SHARES = "sqccqp_shares"
 
 
 def partitioned(
@@ -16,12 +15,13 @@ def partitioned(
 ) -> list[Array]:
     """`function(*given, vmaps=vmaps)`, whose results lead with the batch axes.
 
-    A lowering cannot see how its arguments are sharded. The axis that divides best is split in the order of the
+    A lowering cannot see how its arguments are sharded. The first axis that divides is split in the order of the
     devices, which is how a sharded batch lies already.
     """
-    parts = max(math.gcd(vmap.size, devices) for vmap in vmaps)
-    level = next(level for level, vmap in enumerate(vmaps) if vmap.size % parts == 0)
-    shares = [vmap._replace(size=vmap.size // parts) if at == level else vmap for at, vmap in enumerate(vmaps)]
+    level = next((level for level, vmap in enumerate(vmaps) if vmap.size % devices == 0), None)
+    if level is None:
+        return list(function(*given, vmaps=vmaps))
+    shares = [vmap._replace(size=vmap.size // devices) if at == level else vmap for at, vmap in enumerate(vmaps)]
 
     def spec(index: int) -> jax.P:
         if (axis := vmaps[level].axes[index]) is None:
@@ -30,7 +30,7 @@ def partitioned(
             axis += (mapped := outer.axes[index]) is not None and mapped <= axis
         return jax.P(*[None] * axis, _SHARES)
 
-    mesh = jax.sharding.AbstractMesh((parts, devices // parts), (_SHARES, _COPIES), (jax.sharding.AxisType.Auto,) * 2)
+    mesh = jax.sharding.AbstractMesh((devices,), (_SHARES,), (jax.sharding.AxisType.Auto,))
     with jax.sharding.use_abstract_mesh(mesh):
         return jax.shard_map(
             lambda *share: list(function(*share, vmaps=shares)),

@@ -53,4 +53,4 @@ def shift(solution: Solution) -> Solution:
 def _faded(path: Path) -> Path:
     count = path.shape[-2]
     share = 1 - (jnp.arange(count - 1, dtype=path.dtype)[:, None] / max(count - 1, 1)) ** _FADE
-    return path.at[..., :-1, :].add(share * jnp.diff(path, axis=-2))
+    return path.at[..., :-1, :].add(jax.lax.broadcast_to_rank(share, path.ndim) * jnp.diff(path, axis=-2))

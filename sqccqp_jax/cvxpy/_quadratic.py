@@ -50,10 +50,15 @@ def with_quadratic_rows(form: ConicForm, staging: Staging) -> tuple[ConicForm, S
         equalities=form.equalities + copied.size,
         cone_sizes=form.cone_sizes[~np.isin(linear + np.arange(form.cone_sizes.size), cone[heads])],
         squares=Squares(heads.size, owner, column, np.where(plain, factor, 2) ** 2 / (2 * c[owner])),
+        variables={name: _widened(matrix, added.size) for name, matrix in form.variables.items()},
         rows={name: renumbered[rows] for name, rows in form.rows.items()},
     )
     second_columns = np.r_[staging.second_columns, staging.second_rows[copied]]
     return form, Staging(second_columns, staging.second_rows[order], staging.expectation_rows[order])
+
+
+def _widened(matrix: sp.csr_array, by: int) -> sp.csr_array:
+    return sp.hstack([matrix, sp.csr_array((matrix.shape[0], by))], "csr")
 
 
 def _rotated_cones(form: ConicForm) -> tuple[Int[np.ndarray, "k"], Float[np.ndarray, "k"], Float[np.ndarray, "k"]]:

@@ -56,7 +56,7 @@ def test_sparsify_converts_the_stages_where_it_pays():
     assert isinstance(problem.first.ineq.A, np.ndarray)
     assert_optimal(dispatch(200), solve(problem))
     assert isinstance(sq.sparsify(random_qcqp(200, 10, 30, 5, 10, 2)).second.ineq.A, np.ndarray)
-    small = dispatch(1)
+    small = dispatch(1, plants=2, periods=2)
     back = sq.sparsify(changed(small, "second.eq.A", sp.csr_array(small.second.eq.A)))
     np.testing.assert_array_equal(back.second.eq.A, small.second.eq.A)
 

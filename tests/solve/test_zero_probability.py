@@ -16,7 +16,9 @@ DEMAND, WEIGHTS = (2.0, 7.0), (1.0, 0.0)
 @pytest.mark.parametrize("method", METHODS)
 def test_the_best_response(method):
     solution = sq.solve(shortfall(DEMAND, WEIGHTS), method())
-    chex.assert_trees_all_close((solution.x, solution.y[:, 0]), (np.ones(1), np.array([1.0, 6])), atol=1e-6)
+    # Path following weights all barriers alike, so it leaves a rare scenario's slack at up to √tol.
+    slack = 1e-6 if method is sq.PrimalDual else 1e-4
+    chex.assert_trees_all_close((solution.x, solution.y[:, 0]), (np.ones(1), np.array([1.0, 6])), atol=slack)
 
 
 @pytest.mark.parametrize("form", [lambda problem: problem, all_sparse], ids=["dense", "sparse"])

@@ -81,7 +81,7 @@ class Run:
             self._logged(state, objective, errors, gap),
             advancing=self._advancing(state, errors, gap, infeasibility, unboundedness),
             measured=state.refining,
-            unbiased=~(step.accuracy.biased | state.was_biased),
+            unbiased=~(step.accuracy.met_bias | state.was_biased),
             phase_one=self.phase_one,
         )
         tolerance = self._certificate_tolerance(state, progress.outcome)
@@ -108,7 +108,7 @@ class Run:
             step=step,
             regularisation=state.regularisation.adapted(step.accuracy, failed=(step.length == 0) | noisy),
             refining=late | troubled | ~self.aggressive,
-            was_biased=state.step.accuracy.biased,
+            was_biased=state.step.accuracy.met_bias,
             residual_share=residual_share,
             least_kappa=jnp.minimum(state.least_kappa, kappa),
             least_products=jnp.minimum(state.least_products, gap.products),

@@ -282,6 +282,10 @@ struct Plan {
     return {reinterpret_cast<const Record*>(bytes + list.start), list.count};
   }
   const Header& header() const { return at<Header>(size - sizeof(Header)); }
+  Routine routine(const Call& call, Buffer* buffers) const {
+    return {(*this)[call.windows].data, (*this)[call.operations].data, &at<std::int32_t>(0), buffers,
+            call.windows.count,         call.operations.count,         call.scenarios,       call.width};
+  }
 };
 
 }  // namespace sqccqp

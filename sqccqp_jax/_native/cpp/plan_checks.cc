@@ -186,14 +186,8 @@ class PlanChecker {
       check(place, entries * width, size);
       buffers_.push_back({nullptr, entries, width});
     }
-    const Routine routine = {list(call.windows).data,
-                             list(call.operations).data,
-                             &plan_.at<std::int32_t>(0),
-                             buffers_.data(),
-                             call.windows.count,
-                             call.operations.count,
-                             call.scenarios,
-                             call.width};
+    list(call.windows), list(call.operations);
+    const Routine routine = plan_.routine(call, buffers_.data());
     const char* fault = RoutineChecker(routine, call.read, buffers_.size(), bytes(0) / sizeof(std::int32_t)).fault();
     require(!fault, fault);
   }

@@ -205,14 +205,7 @@ void Work::run_routine(const Call& call) {
     const bool is_read = Index(buffers_.size()) < call.read;
     buffers_.push_back({is_read ? const_cast<char*>(memory_.read(place)) : memory_.write(place), size, width});
   }
-  const Routine routine = {plan_[call.windows].data,
-                           plan_[call.operations].data,
-                           &plan_.at<std::int32_t>(0),
-                           buffers_.data(),
-                           call.windows.count,
-                           call.operations.count,
-                           call.scenarios,
-                           call.width};
+  const Routine routine = plan_.routine(call, buffers_.data());
   Buffer sum = {};
   for (const Window& window : plan_[call.windows])
     if (window.role == Role::kSum) sum = buffers_[window.buffer];
