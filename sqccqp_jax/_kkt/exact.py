@@ -82,10 +82,7 @@ def _suitably_factored(system: System, point: Point) -> tuple[KKT, Bool[Array, "
     some are far larger than the cost calls for, the first trial's answer is λ itself, of which it finds the least.
     """
     settings, Qv, scaler = system.settings, system.Q(point.v), Scaler.of(system)
-    measured, prices = scaler.at(system, point, measured=False), system.units.prices
-    slopes = system.magnitude(system.q) + scaler.unsigned.cost_curvature(measured.v)
-    called_for = system.max(slopes / prices.v) * prices.rows
-    inflated = system.any(jnp.abs(point.dual) > settings.inflation * called_for)
+    measured = scaler.at(system, point, measured=False)
 
     def scales_of(multipliers: RowVector, terms: Pair) -> Scales:
         return Scales(system, point, dataclasses.replace(measured.magnitudes, terms=terms), multipliers)
@@ -95,6 +92,11 @@ def _suitably_factored(system: System, point: Point) -> tuple[KKT, Bool[Array, "
         dual = dataclasses.replace(measured, multipliers=multipliers).dual
         return multipliers, scaler.terms(system, measured.v, jnp.where(system.present, dual, 0))
 
+    sizes = with_terms(jnp.abs(point.dual))
+    slopes = system.magnitude(system.q) + scaler.unsigned.cost_curvature(measured.v)
+    inflation = system.max(sizes[1].v / system.units.prices.v) / system.max(slopes / system.units.prices.v)
+    inflated, called_for = inflation > settings.inflation, sizes[0] / inflation
+
     def attempt(last: _Trial) -> _Trial:
         scales, deflating = scales_of(last.multipliers, last.terms), inflated & (last.count == 0)
         known = select(deflating, Pair(jnp.zeros_like(point.v), point.dual), _patternless(scales))
@@ -103,14 +105,14 @@ def _suitably_factored(system: System, point: Point) -> tuple[KKT, Bool[Array, "
         found, accuracy = solve_refined(kkt, kkt.multiply(known), lambda: allowed)
         failed = ~accuracy.biased & (accuracy.error * settings.rounding > settings.eps**0.5)
         following = select(deflating, last.regularisation, last.regularisation.adapted(accuracy, failed))
-        sizes = system.devices.cond(
+        resized = system.devices.cond(
             deflating,
             lambda: with_terms(jnp.fmin(last.multipliers, jnp.maximum(jnp.abs(found.rows), called_for))),
             lambda: (last.multipliers, last.terms),
         )
-        return _Trial(last.count + 1, following, kkt.factorisation, ~(accuracy.biased | failed | deflating), *sizes)
+        return _Trial(last.count + 1, following, kkt.factorisation, ~(accuracy.biased | failed | deflating), *resized)
 
-    usual, sizes = Regularisation.usual(system), with_terms(jnp.abs(point.dual))
+    usual = Regularisation.usual(system)
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: KKT.factor(scales_of(*sizes), Qv, usual).factorisation))
     start = _Trial(jnp.asarray(0), usual, blank, jnp.asarray(False), *sizes)
     end = system.devices.while_loop(
