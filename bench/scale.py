@@ -15,11 +15,12 @@ from .timing import measure, print_table
 
 PROCESS = Path("/proc/self")
 """Linux's account of the process, whose peak resident size counts the data, the solver's work space, JAX and Python."""
+MOST_ON_MESH = 10_000
 
 
 def timed(problem, K, mesh=None):
     """Its solution is dropped, since at the largest K there is no room for two."""
-    timing = measure(lambda data: sq.solve(data, mesh=mesh), problem, repeats=5 if K <= 100_000 else 0)
+    timing = measure(lambda data: sq.solve(data, mesh=mesh), problem, repeats=3 if K <= 100_000 else 0)
     assert timing.result.status == sq.Status.SOLVED
     return timing._replace(result=None), int(timing.result.iterations)
 
@@ -33,9 +34,8 @@ def run(K, seed, mesh):
     PROCESS.joinpath("clear_refs").write_text("5")  # Resets the peak.
     alone, iterations = timed(problem, K)
     peak_mb = int(re.search(r"VmHWM:\s*(\d+)", PROCESS.joinpath("status").read_text())[1]) * 1024 / 1e6
-    problem = jax.tree.map(by_scenario, problem)
-    spread, _ = timed(problem, K, mesh)
-    return K, alone.compiling, alone.warm, iterations, 1e6 * alone.warm / iterations / K, peak_mb, spread.warm
+    spread = timed(jax.tree.map(by_scenario, problem), K, mesh)[0].warm if K <= MOST_ON_MESH else np.nan
+    return K, alone.compiling, alone.warm, iterations, 1e6 * alone.warm / iterations / K, peak_mb, spread
 
 
 def plot(rows, devices, path):
