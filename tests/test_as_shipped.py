@@ -21,7 +21,7 @@ def test_with_default_flags(case, x64):
 
 def test_a_jitted_function_that_loads_the_package_is_traced_once():
     program = """
-import jax, sqccqp_jax as sq
+import jax, jax.extend.core, sqccqp_jax as sq  # In JAX 0.12, the first import of jax.extend itself costs a trace.
 traced = jax.jit(lambda: print("traced", len([getattr(sq, name) for name in (*sq.__all__, "control", "hilbert")]) > 0))
 traced(), traced()
 """
