@@ -110,6 +110,7 @@ def scaled(tree, factor):
 def test_a_failed_warm_start_is_followed_by_a_cold_one():
     cold = solve(shortfall())
     guesses = [changed(scaled(cold, 0), "duals", scaled(cold.duals, factor)) for factor in (1e10, 1e20, 1e150)]
+    guesses.append(changed(cold, "x", -300 * cold.x))  # The others fail or not by their rounding.
     solutions = [sq.solve(shortfall(), warm_start=guess) for guess in guesses]
     assert max(map(runs, solutions)) == 2
     for solution in solutions:
