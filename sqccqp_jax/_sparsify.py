@@ -12,6 +12,7 @@ from ._driver.validation import as_arrays, standardise
 from ._fields import axes_of, fields, map_fields, varies
 from ._jax.devices import Devices
 from ._kkt.layout import FlatLayout
+from ._kkt.system import stated_rhs
 from ._problem import Problem, Stage
 from ._sparse import Sparse
 
@@ -54,8 +55,8 @@ def _as_factored(problem: Problem) -> tuple[Any, ...]:
     layout = FlatLayout(build(standardise(problem)), Devices())
     if not layout.has_cones:
         return layout.stages
-    axes = [jnp.ones((s.count, s.linear_rows - s.first_tangential_row), layout.dtype) for s in layout.stages]
-    return layout.in_frame([axis if axis.size else None for axis in axes]).stages
+    _, cones = layout.cones.cold_start(jnp.ones_like(stated_rhs(layout)))
+    return layout.in_frame(cones).stages
 
 
 def _pays(sparse: Stage, built: Any) -> bool:

@@ -11,10 +11,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .. import _problem
+from .._cones.stated import StageCones
 from .._fields import Linking, fields, varies
 from .._jax.devices import Devices
 from .._jax.workarounds import not_constant
-from .._kkt.cones.rest import at_rest
 from .._kkt.layout import FlatLayout
 from .._kkt.stage import AbstractStage, as_weights
 from .._kkt.system import Units
@@ -89,10 +89,10 @@ def _stage(data: dict[str, Any], cones: Any, probabilities: Float[Array, "K"], f
     dtype = data["cost.q"].dtype
     of_cost, of_rows = (eps_of(data.get(name, data["cost.q"])) for name in ("cost.P", "quad.P"))
     data = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), data)
-    if cone_sizes := () if cones is None else cones.sizes:
+    if cones := StageCones.of(cones):
         b = data["cones.b"]
         data["cones.b"] = jnp.where(jnp.abs(b) >= _problem.INFINITE, jnp.copysign(jnp.inf, b), b)
-        data |= {name: at_rest(cone_sizes, value) for name, value in data.items() if name.startswith("cones.")}
+        data |= {name: cones.at_rest(value) for name, value in data.items() if name.startswith("cones.")}
     sparse = any(isinstance(value, Sparse) for value in data.values())
     q, n = data["cost.q"], data["cost.q"].shape[1]
     sizes = {block: data[f"{block}.b"].shape[1] for block in _ROW_BLOCKS if f"{block}.b" in data}
@@ -134,7 +134,7 @@ def _stage(data: dict[str, Any], cones: Any, probabilities: Float[Array, "K"], f
         upper=data.get("upper"),
         equalities=sizes.get("eq", 0),
         quadratics=sizes.get("quad", 0),
-        cones=cone_sizes,
+        cones=cones,
         matrix_eps=(of_cost, of_rows),
     )
 

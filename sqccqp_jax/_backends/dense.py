@@ -6,11 +6,13 @@ outnumber variables they are first folded into H, which gives the *primal normal
 
 import dataclasses
 import math
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from .._cones.frame_map import FrameMap
 from .._jax.devices import Devices
 from .._jax.records import record, static
 from .._kkt.cholesky import inverse_factor, is_definite
@@ -63,12 +65,12 @@ class DenseStage(AbstractStage):
     def linked(self) -> tuple[int, ...]:
         return () if self.T is None else tuple(range(self.T.blocks[0].shape[2]))
 
-    def in_frame(self, axis: Float[Array, "K tangential"] | None, first_size: int) -> "DenseStage":
+    def in_frame(self, maps: Sequence[FrameMap], first_size: int) -> "DenseStage":
         A, T = self.A, self.T
         if T is not None and (added := first_size - T.blocks[0].shape[2]):
             T = jax.tree.map(lambda block: jnp.pad(block, ((0, 0), (0, 0), (0, added))), T)
-        if axis is not None:
-            A, T = frames.dense(self, A, axis), T and frames.dense(self, T, axis)
+        if maps:
+            A, T = frames.dense(self, A, maps), T and frames.dense(self, T, maps)
         return dataclasses.replace(self, A=A, T=T, E=None)
 
     def packed(self, held: tuple[int, ...] | None) -> PackedDualNormal | PackedPrimalNormal:

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool
 
+from .._cones.frame_map import take
+from .._cones.stated import StageCones
 from .._fields import fields, holders, varies
 from .._jax.workarounds import sum_after_product
 from .._kkt.layout import FlatLayout
@@ -31,8 +33,8 @@ def is_valid(layout: FlatLayout, units: Sequence[Array]) -> Bool[Array, ""]:
     stage: Any
     for stage, unit in zip(layout.stages, units, strict=True):
         # A scenario that only pads a mesh has infinite right-hand sides and no probability.
-        spans = [(0, stage.equalities), *[(stage.first_tangential_row, stage.linear_rows)] * bool(stage.cones)]
-        unmeetable = [(jnp.abs(stage.b[:, start:stop]) >= INFINITE) & (stage.probability > 0) for start, stop in spans]
+        finite = np.r_[: stage.equalities, stage.first_cone_row + np.flatnonzero(~stage.cones.table.switch)]
+        unmeetable = [(jnp.abs(take(stage.b.T, finite)).T >= INFINITE) & (stage.probability > 0)] * bool(finite.size)
         flaws = [*unmeetable, *map(jnp.logical_not, stage.convexity(unit))]
         total += stage.constant.sum() + jnp.sqrt(stage.probability).sum()
         total += sum(jnp.where(flaw, jnp.nan, 0).astype(layout.dtype).sum() for flaw in flaws)
@@ -50,10 +52,11 @@ def possible_faults(problem: Problem, layout: FlatLayout, units: Sequence[Array]
             axes = tuple(range(varies(name, value), entries.ndim))
             yield f"{prefix}{name} holds a NaN", np.isnan(entries).any(axes)
             if name == "cones.b":
-                of_u = np.delete(entries, np.cumsum((0, *holder.cones.sizes))[:-1], axis=-1)
+                table = StageCones.of(holder.cones).table
+                fixed = entries[..., table.source[~table.switch & (table.factor != 0)]]
                 yield (
                     f"{prefix}{name} is infinite in a row that is not a cone's first",
-                    (abs(of_u) >= INFINITE).any(axes),
+                    (abs(fixed) >= INFINITE).any(axes),
                 )
             elif name not in _MAY_BE_INFINITE:
                 limit = INFINITE if name == "eq.b" else np.inf

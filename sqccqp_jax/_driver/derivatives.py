@@ -27,7 +27,6 @@ from jaxtyping import Array, Bool
 
 from .._jax.tracing import tangent
 from .._jax.workarounds import batched_like
-from .._kkt.cones import sensitivity
 from .._kkt.exact import solve_exactly
 from .._kkt.layout import Pair, RowVector, Scalar
 from .._kkt.system import Point, System
@@ -45,15 +44,15 @@ def differentiable(
     solved: Bool[Array, ""],
 ) -> tuple[Point, Scalar]:
     """Gives a point and its objective their derivatives in the data, which are zero unless `solved`."""
-    active, inactive = active_set.active, active_set.inactive
-    if system.has_cones:
-        spectra = system.spectra(point)
-        point = Point(point.v, *sensitivity.in_common_frame(system, (*spectra.pair, point.axis), active, inactive))
+    inactive = active_set.inactive
+    slack, dual, cones = point.cones.at_solution(point.slack, point.dual, active_set.active, inactive)
+    point = Point(point.v, slack, dual, cones)
     # A fixed variable is held by one row, which follows whichever of its two bounds is active.
     uppers = system.join_rows((stage.b, -stage.bounds()[1], stage.bounds()[1]) for stage in system.stages)
     b = jnp.where(system.equality & (point.dual < 0), uppers, system.b)
-    held, dropped = (sensitivity.with_both(system, rows) for rows in (active, inactive))
-    system = dataclasses.replace(system.without(held | dropped), equality=system.equality | held, b=b)
+    # Tangential rows go with the last multiplier of their cone.
+    kept = point.cones.multipliers((system.present & ~inactive).astype(system.dtype)) > 0
+    system = dataclasses.replace(system.without(~kept), b=b)
 
     # A failure may be full of NaN. Gates on both sides keep it out of forward and of reverse mode.
     system, target = gate((system, target), solved)
@@ -61,13 +60,10 @@ def differentiable(
         point = _root(system, target, point)
         return gate((point, _optimal_value(system, point, objective)), solved)
 
-    # Rows are active or inactive only if the target is zero. As it grows, they gain a slack or a multiplier.
-    slack, dual = (
-        jnp.where(rows, target / jnp.where(rows, other, 1), 0)
-        for rows, other in ((active, point.dual), (inactive, point.slack))
-    )
-    q = system.q + system.adjoint(system.Q(jnp.where(solved, point.v, 0)), system.to_rest(point, dual))
-    point = _root(dataclasses.replace(system, q=q, b=system.b - system.to_rest(point, slack)), target, point)
+    # Rows are inactive only if the target is zero. As it grows, they gain a multiplier.
+    dual = jnp.where(inactive, target / jnp.where(inactive, point.slack, 1), 0)
+    q = system.q + system.adjoint(system.Q(jnp.where(solved, point.v, 0)), point.cones.to_rest(dual))
+    point = _root(dataclasses.replace(system, q=q), target, point)
     return gate((dataclasses.replace(point, dual=point.dual + dual), _objective(system, point)), solved)
 
 
@@ -95,31 +91,25 @@ def _root_jvp(primals: Any, tangents: Any) -> tuple[Point, Point]:
     (system, target, _), (dsystem, dtarget, _) = primals, tangents
     point = _root(*primals)
 
-    def conditions(system: System) -> Pair:
+    def conditions(system: System) -> tuple[Pair, RowVector]:
         residuals = system.residuals(point)
-        return Pair(residuals.dual, residuals.constraints)
+        return Pair(residuals.dual, residuals.constraints), residuals.at_rest
 
     with jax.default_matmul_precision("highest"):
-        change = tangent(conditions, system, dsystem)
+        change, at_rest = tangent(conditions, system, dsystem)
         without_inactive = dataclasses.replace(point, dual=jnp.where(system.present, point.dual, 0))
-        dtarget = 0 if target is None else tangent(functools.partial(system.centring, point), target, dtarget)
-        solution = solve_exactly(
-            system, without_inactive, Pair(-change.v, -change.rows - dtarget * system.over_dual(point))
+        dtarget = 0 if target is None else tangent(lambda target: target, target, dtarget)
+        scaling = system.scaling(without_inactive)
+        centring = dtarget * point.cones.inverse(
+            jnp.where(system.inequality, scaling.over_dual, 0), without_inactive.dual
         )
-        direction = system.direction(point, solution, dtarget)
-        return point, _with_cones(system, dsystem, point, direction) if system.has_cones else direction
+        solution = solve_exactly(system, without_inactive, Pair(-change.v, -change.rows - centring))
+        if not system.has_cones:
+            return point, scaling.direction(solution, centring)
 
-
-def _with_cones(system: System, dsystem: System, point: Point, direction: Point) -> Point:
-    """A cone's W depends on the slack of an inactive row too, which only the primal equations give."""
-
-    def slacks(at: tuple[System, Array]) -> RowVector:
-        system, v = at
-        return system.to_frame(point, system.b - system.jacobian(None, v))
-
-    dslack = tangent(slacks, (system, point.v), (dsystem, direction.v))
-    change = *direction.pair, jnp.zeros_like(direction.dual)
-    return Point(direction.v, *sensitivity.changes(system, change, dslack, point.dual, system.equality, system.present))
+        # A cone's W depends on the slack of an inactive row too, which only the primal equations give.
+        dslack = -point.cones.to_frame(at_rest + system.jacobian(system.Q(point.v), solution.v))
+        return point, Point(solution.v, *point.cones.tangents(dslack, solution.rows, without_inactive.dual))
 
 
 def _objective(system: System, point: Point) -> Scalar:

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from .._jax.records import record
-from .._kkt.cones import rest
 from .._kkt.layout import FlatLayout
 from .._kkt.stage import AbstractStage, StageRows, Variables, as_weights
 from .._kkt.system import Units
@@ -62,10 +61,10 @@ def name_duals(stage: AbstractStage, dual: StageRows) -> StageDuals:
     from_above = stage.fixed() & (dual.lower < 0)
     eq, ineq, cones, quad = jnp.split(dual.general, [stage.equalities, stage.first_cone_row, stage.linear_rows], axis=1)
     lower, upper = jnp.where(from_above, 0, dual.lower), jnp.where(from_above, -dual.lower, dual.upper)
-    return StageDuals(eq, ineq, quad, lower, upper, rest.as_stated(stage.cones, cones) if stage.cones else None)
+    return StageDuals(eq, ineq, quad, lower, upper, stage.cones.as_stated(cones) if stage.cones else None)
 
 
 def unname_duals(stage: AbstractStage, duals: StageDuals) -> StageRows:
-    cones = [rest.at_rest(stage.cones, duals.cones)] if stage.cones else []
+    cones = [stage.cones.at_rest(duals.cones)] if stage.cones else []
     general = jnp.concatenate([duals.eq, duals.ineq, *cones, duals.quad], axis=1)
     return StageRows(general, jnp.where(stage.fixed(), duals.lower - duals.upper, duals.lower), duals.upper)

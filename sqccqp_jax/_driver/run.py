@@ -86,7 +86,7 @@ def values_at(
         system = found.system.with_data(layout)
         target = _target(system, given.common)
         point, objective = differentiable(system, target, found.point, found.active_set, found.objective, found.solved)
-        return Shares(objective, _by_stage(layout, point.v, system.to_rest(point, point.dual)))
+        return Shares(objective, _by_stage(layout, point.v, point.dual_at_rest))
 
     with jax.default_matmul_precision("highest"):
         results = on_mesh(work, mesh, stages, Shares(smoothing, [None] * len(stages), found))
@@ -131,13 +131,13 @@ def _find_on_device(
         jnp.where(status == Status.INFEASIBLE, outcome.certificate.rows, 0),
     )
     found = Found(system.without_data(), shown, outcome.active_set, outcome.objective, is_among(status, SOLUTIONS))
-    return summary, found, system.to_rest(shown, shown.dual), certificate
+    return summary, found, shown.dual_at_rest, certificate
 
 
 def _target(system: System, smoothing: Any) -> RowVector | None:
     if smoothing is None:
         return None
-    return smoothing * system.by_scenario([stage.probability for stage in system.stages]).rows
+    return jnp.where(system.inequality, smoothing * system.by_scenario([s.probability for s in system.stages]).rows, 0)
 
 
 def _by_stage(layout: FlatLayout, v: Vector, dual: RowVector) -> list[tuple[Variables, StageRows]]:

@@ -14,34 +14,27 @@ import dataclasses
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
+from .._cones.product import Product
 from .._jax.records import record
-from .._jax.targets import largest_to_the
 from .._settings import settings_for
-from .cones import flat as cones
-from .cones import framed
+from . import framed
 from .expectation import Border
-from .layout import LARGEST_W_POWER, FlatLayout, Pair, QuadraticDuals, QuadraticJacobians, RowVector, Scalar
+from .layout import FlatLayout, Pair, QuadraticDuals, QuadraticJacobians, RowVector, Scalar
 from .scales import Scales
 from .stage import Factor
-from .system import Point, System
+from .system import Point, Scaling, System
 
 
-def scaling(system: System, point: Point) -> RowVector:
-    """W."""
-    return jnp.minimum(
-        system.times_dual_W(point) * system.over_dual(point), largest_to_the(LARGEST_W_POWER, system.dtype)
-    )
+def multiply(system: System, point: Point, Qv: QuadraticJacobians, direction: Pair) -> Pair:
+    """The exact matrix times a direction, which is zero in absent rows."""
+    return _multiply(system, point.cones, Qv, system.quadratic_duals(point.dual), system.scaling(point).W, direction)
 
 
-def multiply(
-    system: System, point: Point, Qv: QuadraticJacobians, direction: Pair, quad_duals: QuadraticDuals | None = None
+def _multiply(
+    system: System, cones: Product, Qv: QuadraticJacobians, quad_duals: QuadraticDuals, W: RowVector, direction: Pair
 ) -> Pair:
-    """The exact matrix times a direction, which is zero in absent rows. `quad_duals` stands in for λ in H."""
-    at_rest = Pair(direction.v, system.to_rest(point, direction.rows))
-    image = system.kkt_product(Qv, quad_duals or system.quadratic_duals(point.dual), at_rest)
-    rows = system.to_frame(point, image.rows) - scaling(system, point) * cones.projected(
-        system, direction.rows, point.axis
-    )
+    image = system.kkt_product(Qv, quad_duals, Pair(direction.v, cones.to_rest(direction.rows)))
+    rows = cones.to_frame(image.rows) - W * cones.projected(direction.rows)
     return Pair(image.v, jnp.where(system.present, rows, 0))
 
 
@@ -122,6 +115,7 @@ class KKT:
     scales: Scales
     Qv: QuadraticJacobians
     quad_duals: QuadraticDuals
+    scaling: Scaling
     regularisation: Regularisation
     factorisation: Factorisation
 
@@ -136,7 +130,8 @@ class KKT:
         """At the point of the `scales`. `quad_duals` stands in for λ in H."""
         system, point, added = scales.system, scales.point, regularisation.diagonal(scales)
         quad_duals = quad_duals or system.quadratic_duals(point.dual)
-        inverse_W = jnp.where(system.present, 1 / (scaling(system, point) + added.rows), 0)
+        scaling = system.scaling(point)
+        inverse_W = jnp.where(system.present, 1 / (scaling.W + added.rows), 0)
         both = jnp.minimum(regularisation.primal, regularisation.dual)
         pivot_shift = system.settings.pivot_shift * system.settings.eps * jnp.maximum(both, 1)
 
@@ -145,12 +140,12 @@ class KKT:
         if system.stages[-1].E is not None:
             unbordered = inverse_W.at[system.expectation_rows].set(0)
         if system.has_cones:
-            layout = system.in_frame(cones.axes_by_stage(system, point.axis))
+            layout = system.in_frame(point.cones)
             share = system.settings.regularisation * regularisation.primal
-            diagonal, unbordered = framed.equations(system, layout, Pair(diagonal, unbordered), share)
+            diagonal, unbordered = framed.diagonals(system, layout, Pair(diagonal, unbordered), share)
         factors = layout.factor(Qv, quad_duals, Pair(diagonal, unbordered), pivot_shift)
         factorisation = Factorisation(unbordered, factors, layout if system.has_cones else None)
-        kkt = cls(scales, Qv, quad_duals, regularisation, factorisation)
+        kkt = cls(scales, Qv, quad_duals, scaling, regularisation, factorisation)
         if system.stages[-1].E is None:
             return kkt
         border = Border.of(system, Qv, inverse_W, pivot_shift, kkt.solve)
@@ -161,7 +156,7 @@ class KKT:
         return self.scales.system
 
     def multiply(self, direction: Pair) -> Pair:
-        return multiply(self.system, self.scales.point, self.Qv, direction, self.quad_duals)
+        return _multiply(self.system, self.scales.point.cones, self.Qv, self.quad_duals, self.scaling.W, direction)
 
     def solve(self, rhs: Pair) -> Pair:
         """Solves the regularised equations."""

@@ -16,9 +16,7 @@ from jaxtyping import Array, Bool, Int
 
 from .._jax.records import record, select
 from .._native.regions import in_region
-from .cones import flat as cones
-from .cones import sensitivity
-from .equations import KKT, Factorisation, Regularisation, multiply, scaling
+from .equations import KKT, Factorisation, Regularisation, multiply
 from .layout import Pair, RowVector, Scalar
 from .packed import with_kernels
 from .refinement import plus, solve_refined
@@ -47,8 +45,8 @@ def solve_exactly(system: System, point: Point, rhs: Pair) -> Pair:
 
     def matrix(direction: Array) -> Array:
         image, ddual = multiply(system, point, Qv, unpacked(direction)), unpacked(direction).rows
-        ddual = cones.projected(system, ddual, point.axis)
-        return packed(Pair(image.v, sensitivity.off_diagonal(system, image.rows, ddual, point.pair, system.inequality)))
+        over_dual, W = system.scaling(point)
+        return packed(Pair(image.v, point.cones.off_diagonal(image.rows, W, over_dual, point.dual, ddual)))
 
     return unpacked(jax.lax.custom_linear_solve(matrix, packed(rhs), solve, symmetric=True))
 
@@ -90,7 +88,7 @@ def _suitably_factored(system: System, point: Point) -> tuple[KKT, Bool[Array, "
     def with_terms(multipliers: RowVector) -> tuple[RowVector, Pair]:
         """A direction is as large as the point's scales, also where the point itself is zero."""
         dual = dataclasses.replace(measured, multipliers=multipliers).dual
-        return multipliers, scaler.terms(system, measured.v, jnp.where(system.present, dual, 0))
+        return multipliers, scaler.terms(system, point.cones, measured.v, jnp.where(system.present, dual, 0))
 
     sizes = with_terms(jnp.abs(point.dual))
     slopes = system.magnitude(system.q) + scaler.unsigned.cost_curvature(measured.v)
@@ -119,14 +117,15 @@ def _suitably_factored(system: System, point: Point) -> tuple[KKT, Bool[Array, "
         lambda trial: ~trial.suits & (trial.count < settings.factorisations + inflated), attempt, start
     )
     scales = scales_of(end.multipliers, end.terms)
-    return KKT(scales, Qv, system.quadratic_duals(point.dual), end.regularisation, end.factorisation), end.suits
+    quad_duals = system.quadratic_duals(point.dual)
+    return KKT(scales, Qv, quad_duals, system.scaling(point), end.regularisation, end.factorisation), end.suits
 
 
 def _patternless(scales: Scales) -> Pair:
     """A direction of the size of the scales."""
     system, point = scales.system, scales.point
     v, rows = (jnp.sin(jnp.arange(like.size, dtype=like.dtype) ** 2 + 1) for like in (point.v, point.dual))
-    dual_scale = 1 / (1 / scales.dual + scaling(system, point) / scales.equations.rows)
+    dual_scale = 1 / (1 / scales.dual + system.scaling(point).W / scales.equations.rows)
     return Pair(
         v * system.spread(scales.v / system.magnitude(jnp.ones_like(point.v))),
         jnp.where(system.present, rows * dual_scale, 0),

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from .._cones.product import Place, Product
 from .._jax import workarounds
 from .._jax.devices import Devices
 from .._jax.records import record, static
@@ -86,12 +87,22 @@ class FlatLayout:
         """Where each stage's rows begin in a flat vector."""
         return [0, self._first_sizes[1]][: len(self.stages)]
 
-    def in_frame(self, axes: Sequence[Array | None]) -> "FlatLayout":
-        """The layout to factor, given the axes of each stage's cones."""
-        first_size = self.stages[0].size + len(self.stages[0].axial)
-        return FlatLayout(
-            tuple(s.in_frame(a, first_size) for s, a in zip(self.stages, axes, strict=True)), self.devices
-        )
+    @property
+    def cones(self) -> Product:
+        """Without frames."""
+        places = []
+        for index, (stage, start) in enumerate(zip(self.stages, self.row_starts, strict=True)):
+            row = stage.first_cone_row
+            for cone in stage.cones.kinds:
+                places.append(Place(cone, index, row, start + row * stage.count, stage.count))
+                row += len(cone.table.owner)
+        return Product(tuple(places), (None,) * len(places))
+
+    def in_frame(self, cones: Product) -> "FlatLayout":
+        """The layout to factor."""
+        first = self.stages[0].in_frame(cones.frame_maps(0), 0)
+        rest = (stage.in_frame(cones.frame_maps(1), first.size) for stage in self.stages[1:])
+        return FlatLayout((first, *rest), self.devices)
 
     def unsigned(self) -> "FlatLayout":
         """The layout whose maps sum the magnitudes of the terms that this one's sum."""

@@ -10,6 +10,7 @@ from typing import Any
 
 from jaxtyping import Array
 
+from .._cones.product import Product
 from .._jax.records import record
 from .._native import routine_call
 from .._native.routine import Slice
@@ -34,11 +35,11 @@ class PackedLayout(FlatLayout):
     def unsigned(self) -> "PackedLayout":
         return PackedLayout(tuple(stage.unsigned() for stage in self.stages), self.devices, lower_sign=1.0)
 
-    def in_frame(self, axes: Sequence[Array | None]) -> "PackedLayout":
+    def in_frame(self, cones: Product) -> "PackedLayout":
         if self.stages[0].plain is None:
-            return PackedLayout(super().in_frame(axes).stages, self.devices)  # type: ignore[arg-type]
+            return PackedLayout(super().in_frame(cones).stages, self.devices)  # type: ignore[arg-type]
         plain = tuple(dataclasses.replace(stage.plain, probability=stage.probability) for stage in self.stages)
-        return PackedLayout(_packed(FlatLayout(plain, self.devices).in_frame(axes).stages), self.devices)
+        return PackedLayout(_packed(FlatLayout(plain, self.devices).in_frame(cones).stages), self.devices)
 
     def windows(self, v: Any) -> list[Window]:
         return _windows(v, self._spans)

@@ -7,7 +7,6 @@ import abc
 import dataclasses
 from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
-import numpy as np
 from jaxtyping import Array, Float
 
 from .._jax.records import record, static
@@ -77,10 +76,6 @@ class PackedStage(AbstractStage):
     @property
     def block(self) -> int:
         return self.plain_block
-
-    @property
-    def axial(self) -> Any:
-        return np.zeros(0, int) if self.plain is None else self.plain.axial
 
     def read(self, r: Routine, array: Float[Array, "#K n"]) -> Slice:
         return r.read(Window.in_blocks(array, self.block))

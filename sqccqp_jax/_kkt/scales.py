@@ -10,8 +10,8 @@ import dataclasses
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
+from .._cones.product import Product
 from .._jax.records import record
-from .cones import flat as cones
 from .layout import FlatLayout, Pair, RowVector, Scalar, Vector
 from .system import Point, System
 
@@ -21,7 +21,7 @@ class Magnitudes:
     """What is measured at a point."""
 
     terms: Pair
-    """The sum of the magnitudes of the terms in each entry of r_dual and of r_primal."""
+    """The sum of the magnitudes of the terms in each entry of r_dual, and of r_primal at rest."""
     extent: Scalar
     """The size of v in its units, but at most 1."""
     cost: Scalar
@@ -47,7 +47,7 @@ class Scales:
     @property
     def dual(self) -> RowVector:
         sizes = jnp.abs(self.point.dual) if self.multipliers is None else self.multipliers
-        return cones.in_tangents(self.system, sizes) + self._least_price * self.system.units.prices.rows
+        return self.point.cones.multipliers(sizes) + self._least_price * self.system.units.prices.rows
 
     @property
     def price(self) -> RowVector:
@@ -58,10 +58,11 @@ class Scales:
     def equations(self) -> Pair:
         """Those of r_dual and r_primal."""
         units, terms = self.system.units, self.magnitudes.terms
-        return Pair(terms.v + self._least_price * units.prices.v, terms.rows + self._least_extent * units.rows)
+        rows = self.point.cones.sizes_in_frame(terms.rows + self._least_extent * units.rows)
+        return Pair(terms.v + self._least_price * units.prices.v, rows)
 
     def rows_with_floor(self, floor: float) -> RowVector:
-        """The terms of r_primal, plus this many units at the point's extent."""
+        """The terms of r_primal at rest, plus this many units at the point's extent."""
         return self.magnitudes.terms.rows + floor * self.magnitudes.extent * self.system.units.rows
 
     @property
@@ -111,10 +112,10 @@ class Scaler:
         least_rhs = least(jnp.where(rhs > system.settings.eps**2, rhs, 0))
         return cls(unsigned, least_rhs, least(price * units.v), least(curvature * units.v), curvature_extent)
 
-    def terms(self, system: System, v: Vector, dual: RowVector) -> Pair:
+    def terms(self, system: System, cones: Product, v: Vector, dual: RowVector) -> Pair:
         """Those of r_dual and r_primal, given the magnitudes of v and λ."""
-        _, curved, force, values = self.unsigned.evaluate(v, cones.pooled_inside(system, dual), quadratic_share=1)
-        return Pair(system.magnitude(system.q) + curved + force, cones.pooled(system, values + jnp.abs(system.b)))
+        _, curved, force, values = self.unsigned.evaluate(v, cones.sizes_at_rest(dual), quadratic_share=1)
+        return Pair(system.magnitude(system.q) + curved + force, cones.pooled(values + jnp.abs(system.b)))
 
     def at(self, system: System, point: Point, measured: ArrayLike | None = None) -> Scales:
         """If `measured` is given and false, terms are taken to be of their units, which saves a pass over the data."""
@@ -126,7 +127,7 @@ class Scaler:
         price = jnp.clip(price, eps * units.cost, units.cost)
 
         def summed() -> Pair:
-            return self.terms(system, v, jnp.abs(point.dual))
+            return self.terms(system, point.cones, v, jnp.abs(point.dual))
 
         def guessed() -> Pair:
             return Pair(price * units.prices.v, extent * units.rows)

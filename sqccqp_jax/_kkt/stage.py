@@ -11,23 +11,24 @@ rows*, those of A, are the equalities, then the linear inequalities, then the qu
 as −v ≤ −lower and v ≤ upper, they make up the *rows*.
 
 The first stage's linear inequalities end with any rows in expectation. Before the quadratic rows come those of any
-cones, which `cones/` explains: all plus rows, all minus rows, and all tangential rows.
+cones, at rest.
 """
 
 import abc
 import dataclasses
+from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
+from .._cones.frame_map import FrameMap
+from .._cones.stated import StageCones
 from .._jax.devices import Devices
 from .._jax.records import record, static
 from .._problem import INFINITE
 from .._settings import settings_for
-from .cones.jordan import owners
 
 Variables = Float[Array, "#K n"]
 GeneralRows = Float[Array, "#K m"]
@@ -139,8 +140,10 @@ class AbstractStage(abc.ABC):
     upper: Variables | None
     equalities: int = static()
     quadratics: int = static()
-    cones: tuple[int, ...] = static(default=(), kw_only=True)
-    """Their sizes. A stage with cones overrides `in_frame`, and has `scenarios_last`, in one `block`."""
+    cones: StageCones = static(default=StageCones(), kw_only=True)
+    """A stage with cones overrides `in_frame`, and has `scenarios_last`, in one `block`."""
+    projected_rows: tuple[int, ...] = static(default=(), kw_only=True)
+    """For each variable that `in_frame` appended to project a cone's tangential rows, one of those rows."""
     E: Float[Array, "K m_expectation n"] | None = dataclasses.field(default=None, kw_only=True)
     """The second stage's coefficients in the rows in expectation, times the probabilities."""
 
@@ -174,14 +177,9 @@ class AbstractStage(abc.ABC):
     def factor(self, equations: Any, schur_complement: Any = None) -> Factor:
         """Factors these `StageEquations`. The first stage adds the second's Schur complement to H."""
 
-    def in_frame(self, axis: Float[Array, "K tangential"] | None, first_size: int) -> Self:
-        """The stage to factor, with its cones' rows in the frame of the axis and with T for an x of this size."""
+    def in_frame(self, maps: Sequence[FrameMap], first_size: int) -> Self:
+        """The stage to factor, with its cones' rows in their frames and with T for an x of this size."""
         raise NotImplementedError
-
-    @property
-    def axial(self) -> Int[np.ndarray, "_"]:
-        """The cones for which `in_frame` appends a free variable, which absorbs the tangential rows' part along ŵ."""
-        return np.zeros(0, int)
 
     def packed(self, held: tuple[int, ...] | None) -> Any:
         """The same stage as a `PackedStage`. If `factor` will get a Schur complement, `held` are its columns."""
@@ -223,12 +221,8 @@ class AbstractStage(abc.ABC):
         return self.b.shape[1] - self.quadratics
 
     @property
-    def first_tangential_row(self) -> int:
-        return self.linear_rows - len(owners(self.cones))
-
-    @property
     def first_cone_row(self) -> int:
-        return self.first_tangential_row - 2 * len(self.cones)
+        return self.linear_rows - len(self.cones)
 
     def quadratic_part(self, general: GeneralRows) -> Float[Array, "#K m_quad"]:
         return general[:, self.linear_rows :]

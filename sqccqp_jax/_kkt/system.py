@@ -4,22 +4,24 @@ With v all variables, f the objective and g(v) the rows' values less their right
 
     r_dual = ∇f(v) + J(v)†λ = 0,      r_primal = g(v) + s = 0,      s·λ = target,      s, λ ≥ 0.
 
-Only inequalities and cones have a slack s and a sign on λ. The target is 0, unless the solve is smoothed. In a cone, s,
-λ, g and r_primal are in the frame of the point, as `cones/` explains.
+Only inequalities have a slack s and a sign on λ. The target is 0, unless the solve is smoothed. In a cone, s, λ, g and
+r_primal are in the frame of the point, as `_cones/` explains.
 """
 
 import dataclasses
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool
 
+from .._cones.product import Product
 from .._jax.records import record
+from .._jax.targets import largest_to_the
 from .._problem import INFINITE
-from .cones import flat as cones
-from .cones import scaling
-from .layout import FlatLayout, Pair, QuadraticJacobians, RowVector, Scalar, Vector
+from .layout import LARGEST_W_POWER, FlatLayout, Pair, QuadraticJacobians, RowVector, Scalar, Vector
 from .stage import AbstractStage, Variables
 
 RowMask = Bool[Array, "rows"]
@@ -27,24 +29,33 @@ RowMask = Bool[Array, "rows"]
 
 @record
 class Point:
-    """v, s and λ, or a direction in them. A row without a slack holds 1 there, or 0 in a direction."""
+    """v, s and λ, or a direction in them. In equalities and absent rows, s is 1 and ds is 0."""
 
     v: Vector
     slack: RowVector
     dual: RowVector
-    axis: RowVector | None = None
-    """The cones' ŵ, in their tangential rows."""
-    aligning: RowMask | None = None
-    """The cones that take the steps that end a solve. None stands for all."""
+    cones: Product = Product()
+    """With their frames."""
 
     @property
-    def pair(self) -> tuple[RowVector, RowVector]:
-        return self.slack, self.dual
+    def dual_at_rest(self) -> RowVector:
+        return self.cones.to_rest(self.dual)
 
     def moved(self, length: Scalar, direction: "Point") -> "Point":
         """In the same frame."""
         changes = {name: getattr(self, name) + length * getattr(direction, name) for name in ("v", "slack", "dual")}
         return dataclasses.replace(self, **changes)
+
+
+class Scaling(NamedTuple):
+    """Of the linearised complementarity ds + W dλ = d/λ. Both are 0 in equalities and absent rows."""
+
+    over_dual: RowVector
+    W: RowVector
+
+    def direction(self, solution: Pair, shift: RowVector) -> Point:
+        """Completes (dv, dλ) with the ds for which ds + W dλ is the shift."""
+        return Point(solution.v, shift - self.W * solution.rows, solution.rows)
 
 
 @record
@@ -56,6 +67,8 @@ class Residuals:
     """f, without the constants."""
     gradient: Vector
     """∇f."""
+    at_rest: RowVector
+    """g at rest, which means nothing in absent rows."""
     constraints: RowVector
     """g, and 0 in absent rows."""
     dual: Vector
@@ -104,33 +117,37 @@ class System(FlatLayout):
     units: Units
     valid: Bool[Array, ""]
     """Whether the data is finite and convex."""
+    present: RowMask
+    """Other rows, such as infinite bounds, are absent."""
     equality: RowMask
     inequality: RowMask
-    """Rows with neither mark, such as infinite bounds, are absent."""
+    """A row that is present and has neither mark is tangential."""
     q: Vector
     """The linear cost, times the probabilities."""
     b: RowVector
     """The right-hand sides, and 0 where they are infinite."""
     degree: Scalar
-    """ν, the number of inequalities. A cone is two."""
-    tangential: RowMask | None
-    """The cones' other rows, or None if there are no cones."""
+    """ν, the number of inequalities."""
 
     @classmethod
     def of(cls, layout: FlatLayout, units: Units, valid: Bool[Array, ""]) -> "System":
-        stages, b = layout.stages, stated_rhs(layout)
-        # A fixed variable has no interior, so its lower bound becomes an equality and its upper bound is dropped.
-        stated, fixed = [jnp.arange(s.b.shape[1])[None] < s.equalities for s in stages], [s.fixed() for s in stages]
-        finite = jnp.abs(b) < INFINITE
-        equality = finite & layout.join_rows(zip(stated, fixed, map(jnp.zeros_like, fixed), strict=True))
-        inequality = finite & layout.join_rows((~row, ~held, ~held) for row, held in zip(stated, fixed, strict=True))
-        tangential = None
+        def marks(stage: AbstractStage) -> tuple[list[Array], list[Array]]:
+            # A fixed variable has no interior, so its lower bound becomes an equality and its upper bound is dropped.
+            rows, fixed = np.arange(stage.b.shape[1])[None], stage.fixed()
+            others = np.r_[: stage.equalities, stage.first_cone_row + np.flatnonzero(stage.cones.table.tangential)]
+            equality = [jnp.asarray(rows < stage.equalities), fixed, jnp.zeros_like(fixed)]
+            return equality, [jnp.asarray(~np.isin(rows, others)), ~fixed, ~fixed]
+
+        b = stated_rhs(layout)
+        finite = layout.cones.whole(jnp.abs(b) < INFINITE)
+        equality, inequality = (
+            finite & layout.join_rows(each) for each in zip(*map(marks, layout.stages), strict=True)
+        )
+        present = equality | inequality
         if layout.has_cones:
-            inequality = cones.whole(layout, inequality)
-            tangential = inequality & general_rows(layout, lambda s: (s.first_tangential_row, s.linear_rows))
-            inequality &= ~tangential
+            present |= finite & general_rows(layout, lambda stage: (stage.first_cone_row, stage.linear_rows))
         units, degree = jax.lax.stop_gradient(units), layout.sum_rows(inequality.astype(layout.dtype))
-        system = cls(stages, layout.devices, units, valid, equality, inequality, b, b, degree, tangential)
+        system = cls(layout.stages, layout.devices, units, valid, present, equality, inequality, b, b, degree)
         return system.with_data(layout)
 
     def without_data(self) -> "System":
@@ -142,12 +159,8 @@ class System(FlatLayout):
         return dataclasses.replace(self, stages=layout.stages, q=q, b=jnp.where(self.present, stated_rhs(layout), 0))
 
     @property
-    def present(self) -> RowMask:
-        return self.equality | self.with_slack
-
-    @property
     def with_slack(self) -> RowMask:
-        return self.inequality if self.tangential is None else self.inequality | self.tangential
+        return self.present & ~self.equality if self.has_cones else self.inequality
 
     @property
     def constant(self) -> Scalar:
@@ -163,80 +176,47 @@ class System(FlatLayout):
         return dataclasses.replace(self, stages=tuple(stages), q=self.by_scenario(factors).v * self.q)
 
     def without(self, rows: RowMask) -> "System":
-        """With some rows absent. They still count in ν."""
-        tangential = None if self.tangential is None else self.tangential & ~rows
-        return dataclasses.replace(self, inequality=self.inequality & ~rows, tangential=tangential)
+        """With some rows absent, none of them an equality. They still count in ν."""
+        return dataclasses.replace(self, present=self.present & ~rows, inequality=self.inequality & ~rows)
 
     def agreed_point(self, point: Point) -> Point:
-        rows = jax.tree.map(
-            lambda rows: self.agreed(Pair(point.v, rows)).rows, (*point.pair, point.axis, point.aligning)
-        )
-        return Point(self.agreed(Pair(point.v, point.dual)).v, *rows)
-
-    def point(self, v: Vector, slack: RowVector, dual: RowVector) -> Point:
-        """With some frame, for slacks and multipliers that need none."""
-        if not self.has_cones:
-            return Point(v, slack, dual)
-        return Point(v, slack, dual, cones.first_axis(self, jnp.zeros_like(slack)), jnp.zeros_like(self.inequality))
-
-    def to_frame(self, point: Point, rows: RowVector) -> RowVector:
-        return cones.to_frame(self, rows, point.axis)
-
-    def to_rest(self, point: Point, rows: RowVector) -> RowVector:
-        return cones.to_rest(self, rows, point.axis)
-
-    def spectra(self, point: Point) -> Point:
-        """With the cones' eigenvalues, which mean the same in any frame, and in their tangential rows directions."""
-        slack, dual = scaling.by_size(self, scaling.spectra(self, point.pair, point.axis))
-        return dataclasses.replace(point, slack=slack, dual=dual)
+        (v, slack), (_, dual) = (self.agreed(Pair(point.v, rows)) for rows in (point.slack, point.dual))
+        return Point(v, slack, dual, point.cones.map_first_stage(self.devices.agreed))
 
     def constraints(self, v: Vector, Qv: QuadraticJacobians) -> RowVector:
         """g, at rest."""
         return jnp.where(self.present, self.jacobian(Qv, v, quadratic_share=0.5) - self.b, 0)
 
     def residuals(self, point: Point) -> Residuals:
-        Qv, curved, force, values = self.evaluate(point.v, self.to_rest(point, point.dual), quadratic_share=0.5)
-        gradient, constraints = self.q + curved, jnp.where(self.present, self.to_frame(point, values - self.b), 0)
+        Qv, curved, force, values = self.evaluate(point.v, point.dual_at_rest, quadratic_share=0.5)
+        gradient, at_rest = self.q + curved, values - self.b
+        constraints = jnp.where(self.present, point.cones.to_frame(at_rest), 0)
         cost = self.inner(self.q + gradient, point.v) / 2
-        dual, primal = gradient + force, constraints + jnp.where(self.with_slack, point.slack, 0)
-        return Residuals(Qv, cost, gradient, constraints, dual, primal)
+        primal = constraints + jnp.where(self.with_slack, point.slack, 0)
+        return Residuals(Qv, cost, gradient, at_rest, constraints, gradient + force, primal)
 
-    def violation(self, residuals: Residuals) -> RowVector:
-        """By how much v breaks each row, or its cone. It is negative where there is room."""
-        return jnp.where(self.equality, jnp.abs(residuals.constraints), cones.highest(self, residuals.constraints))
+    def violation(self, values: RowVector, scale: RowVector) -> RowVector:
+        """By how many scales each row is broken, given its value at rest. It is negative where there is room."""
+        return jnp.where(
+            self.present, self.cones.violation(jnp.where(self.equality, jnp.abs(values), values), scale), 0
+        )
 
     def complementarity(self, point: Point, target: RowVector | None) -> RowVector:
         """s·λ − target, and 0 in rows without a slack."""
         product = point.slack * point.dual
-        return jnp.where(self.inequality, product if target is None else product - target, 0)
+        return jnp.where(self.with_slack, product if target is None else product - target, 0)
 
     def total_complementarity(self, point: Point, target: RowVector | None = None) -> Scalar:
         return self.sum_rows(jnp.abs(self.complementarity(point, target)))
 
-    def over_dual(self, point: Point) -> RowVector:
-        """1/λ, but 1 in tangential rows and 0 in rows without a slack."""
-        otherwise = 0 if self.tangential is None else self.tangential.astype(self.dtype)
-        return jnp.where(self.inequality, 1 / jnp.where(self.inequality, point.dual, 1), otherwise)
-
-    def times_dual_W(self, point: Point) -> RowVector:
-        """What `over_dual` turns into W: s, but in tangential rows W itself."""
-        if self.tangential is None:
-            return point.slack
-        return jnp.where(self.with_slack, scaling.with_W(self, *point.pair, point.aligning), point.slack)
-
-    def centring(self, point: Point, target: RowVector) -> RowVector:
-        """What `over_dual` turns into target · λ⁻¹."""
-        return scaling.centring(self, target, point.dual, self.inequality)
-
-    def direction(self, point: Point, solution: Pair, product_change: RowVector) -> Point:
-        """Completes (dv, dλ) with the ds for which λ ds + s dλ = `product_change`."""
-        ddual = cones.projected(self, solution.rows, point.axis)
-        return Point(solution.v, (product_change - self.times_dual_W(point) * ddual) * self.over_dual(point), ddual)
+    def scaling(self, point: Point) -> Scaling:
+        scaled, slack = self.with_slack, point.cones.slacks(point.slack)
+        over_dual = jnp.where(scaled, 1 / jnp.where(scaled, point.cones.multipliers(point.dual), 1), 0)
+        return Scaling(over_dual, jnp.minimum(slack * over_dual, largest_to_the(LARGEST_W_POWER, self.dtype)))
 
     def boundary_rates(self, point: Point, direction: Point) -> RowVector:
         """In each row, one over the step to the boundary: the step at which s or λ would reach zero."""
-        rates = jnp.maximum(-direction.slack / point.slack, -direction.dual * self.over_dual(point))
-        return jnp.where(self.inequality, rates, 0)
+        return jnp.where(self.inequality, -jnp.minimum(direction.slack / point.slack, direction.dual / point.dual), 0)
 
 
 def general_rows(layout: FlatLayout, span: Callable[[AbstractStage], tuple[int, int]]) -> RowMask:

@@ -34,7 +34,7 @@ class ActiveSet:
     def updated(self, earlier: Point, scales: Scales, tol: Scalar) -> "ActiveSet":
         """From the earlier point to that of the `scales`. A row keeps its side unless this step shows the other."""
         system, settings = scales.system, scales.system.settings
-        earlier, point = system.spectra(earlier), system.spectra(scales.point)
+        point = scales.point
         of_slack, of_dual = point.slack / earlier.slack, point.dual / earlier.dual
         falling, staying = jnp.minimum(of_slack, of_dual), jnp.maximum(of_slack, of_dual)
         # The share by which the one that stays would still change, if the other went on to zero along the same line.
@@ -45,7 +45,7 @@ class ActiveSet:
 
         kink = (error >= settings.degenerate) & (point.slack <= settings.kink_width * tol * slack_scale(scales))
         doubtful = system.inequality & ~(active | inactive | kink)
-        visible = point.slack > settings.kink_width * tol * scales.rows_with_floor(1)
+        visible = point.slack > settings.kink_width * tol * point.cones.sizes_in_frame(scales.rows_with_floor(1))
         # In a tower of cones, a slack may fall only as a small power of its multiplier.
         vanishing = (falling < settings.progress_ratio) & (point.dual <= settings.kink_width * tol * scales.price)
         resolved = self.resolved | ~system.any(doubtful & visible & ~vanishing)

@@ -75,10 +75,9 @@ class Outcome:
     @classmethod
     def blank(cls, system: System, request: Request) -> "Outcome":
         """That of a solve which has not begun."""
-        point, nan = (
-            system.point(*map(jnp.zeros_like, (system.q, system.b, system.b))),
-            jnp.full((), jnp.nan, system.dtype),
-        )
+        slack, cones = system.cones.cold_start(jnp.ones_like(system.b))
+        point = Point(jnp.zeros_like(system.q), slack, jnp.zeros_like(slack), cones)
+        nan = jnp.full((), jnp.nan, system.dtype)
         log = Log(Appended(jnp.zeros((request.max_iter + 1, len(HISTORY_COLUMNS)), system.dtype)), jnp.asarray(-1))
         return cls(
             point,

@@ -12,7 +12,6 @@ from jaxtyping import Array, Float
 
 from .._jax.targets import largest_to_the
 from .._jax.workarounds import materialised
-from .._kkt.cones.jordan import owners
 from .._kkt.layout import FlatLayout
 from .._problem import INFINITE
 from .log_fit import Data, Kind, fit_logs
@@ -46,11 +45,11 @@ def estimate_units(layout: FlatLayout) -> tuple[list[Array], list[Array], Array]
 
 
 def _shared_units(layout: FlatLayout, starts: np.ndarray) -> np.ndarray:
-    """For each unit, the one that it equals. The rows of a cone have that of its plus row."""
+    """For each unit, the one that it equals. Some rows of a cone share theirs."""
     shared = np.arange(starts[-1] + 1, dtype=np.int32)
     for stage, first_row in zip(layout.stages, starts[1::2], strict=False):
-        first, cones = first_row + stage.first_cone_row, np.arange(len(stage.cones))
-        shared[first : first_row + stage.linear_rows] = first + np.r_[cones, cones, owners(stage.cones)]
+        first = first_row + stage.first_cone_row
+        shared[first : first_row + stage.linear_rows] = first + stage.cones.table.unit
     return shared
 
 
@@ -79,9 +78,9 @@ def _data(layout: FlatLayout, starts: np.ndarray) -> Iterator[Data]:
         yield Data(cost, columns, Kind.COEFFICIENT, mass * pool(stage.q))
         yield Data(cost, columns, Kind.CURVATURE, mass * pool(stage.P.diagonal))
         rows, b = np.arange(stage.b.shape[1]), finite(stage.b)
-        met = (b > 0) & (
-            (rows >= stage.equalities) & ((rows < stage.first_tangential_row) | (rows >= stage.linear_rows))
-        )[None]
+        one_sided = rows >= stage.equalities
+        one_sided[stage.first_cone_row : stage.linear_rows] = ~stage.cones.table.tangential
+        met = (b > 0) & one_sided[None]
         yield Data(first_row + rows, 0, Kind.DEMAND, pool(jnp.where(met, 0, b)))
         yield Data(first_row + rows, 0, Kind.ALLOWANCE, pool(jnp.where(met, b, 0)))
         for bound in (stage.lower, stage.upper):

@@ -1,18 +1,19 @@
 """The dense stage's factorisation and solves as routines, by the dual or the primal normal equations."""
 
 import dataclasses
-import itertools
+from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from ..._cones.frame_map import FrameMap
 from ..._jax.records import record, static
-from ..._kkt.cones.jordan import ROOT_HALF, owners
 from ..._kkt.packed_stage import PackedEquations, PackedStage
 from ..._native.routine import Routine, Slice
 from ..._native.windows import Grouping, Window, triangle
+from .. import frames
 from .operators import Cost, Forms, Rows, pack_symmetric
 from .schur import PackedFactor, PackedSchur
 
@@ -76,34 +77,16 @@ class _PackedDense(PackedStage):
 
     turns_itself = True
 
-    def in_frame(self, axis: Float[Array, "K tangential"] | None, first_size: int) -> Self:
-        if axis is None:
+    def in_frame(self, maps: Sequence[FrameMap], first_size: int) -> Self:
+        if not maps:
             return self
         r, m = Routine(self.grouping), self.b.shape[1]
         matrices = [matrix for matrix in (self.A, self.T) if matrix is not None]
         for matrix in matrices:
             matrix.add_to(r, to := r.result(m * matrix.width))
-            self._turn(r, to, self.read(r, axis), matrix.width)
+            frames.in_routine(r, to, matrix.width, maps)
         A, *T = (Rows((entries,), (m,), matrix.width) for entries, matrix in zip(r.run(), matrices, strict=True))
         return dataclasses.replace(self, A=A, T=T[0] if T else None, E=None)
-
-    def _turn(self, r: Routine, matrix: Slice, axis: Slice, width: int) -> None:
-        """`frames.dense`, in place. Neighbouring cones of one size share their operations."""
-        plus, minus, U = matrix[self.first_cone_row * width :].split(*[len(self.cones) * width] * 2)
-        for height, run in itertools.groupby(np.bincount(owners(self.cones)).tolist()):
-            count = len(list(run))
-            with r.repeat(count) as part:
-                rows, of_cone = part(U[: count * height * width], height * width), part(axis[: count * height], height)
-                r.rmatvec(along := r.scratch(width), rows, of_cone)
-                r.add(part(plus[: count * width], width), along, ROOT_HALF)
-                r.add(part(minus[: count * width], width), along, -ROOT_HALF)
-                r.product(rows, of_cone, along, 1, -1)
-            plus, minus, U, axis = (
-                plus[count * width :],
-                minus[count * width :],
-                U[count * height * width :],
-                axis[count * height :],
-            )
 
     def _add_hessian(self, r: Routine, to: Slice, equations: PackedEquations, schur: PackedSchur | None) -> None:
         if self.P.matrix is not None:

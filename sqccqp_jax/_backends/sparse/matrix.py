@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from ..._cones.frame_map import add_at, take
 from ..._jax import targets
 from ..._jax.records import record, static
 from ..._scaling.units import pool
@@ -15,16 +16,6 @@ from ..._sparse import Pattern
 
 # A CPU multiplies a shared matrix as a dense one, in one product for all scenarios, if this share of it is filled.
 _DENSE_SHARE = 1 / 40
-
-
-def take(rows: Float[Array, "n K"], index: Array | np.ndarray) -> Float[Array, "*index K"]:
-    return rows.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
-
-
-def add_at(
-    rows: Float[Array, "n K"], index: Array | np.ndarray, values: Float[Array, "*index #K"]
-) -> Float[Array, "n K"]:
-    return rows.at[index].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 @record

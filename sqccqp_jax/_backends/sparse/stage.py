@@ -7,8 +7,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
+from ..._cones.frame_map import FrameMap
 from ..._jax.devices import Devices
 from ..._jax.records import record, static
 from ..._kkt.stage import AbstractStage, GeneralRows, StageEquations, Variables
@@ -59,23 +60,18 @@ class SparseStage(AbstractStage):
         )
         return _SparseFactor(elimination, self.linked, None if self.T is None else self.T.parts[0].pattern.shape[1])
 
-    @property
-    def axial(self) -> Int[np.ndarray, "_"]:
-        return frames.too_wide(self, [matrix for matrix in (self.A, self.T) if matrix is not None])
-
-    def in_frame(self, axis: Float[Array, "K tangential"] | None, first_size: int) -> "SparseStage":
-        axial, m = self.axial, self.b.shape[1]
-        n, A, T = self.size + len(axial), self.A, self.T
-        if axis is not None:
-            A, T = frames.sparse(self, A, axis, axial, own=True), T and frames.sparse(self, T, axis, axial, own=False)
+    def in_frame(self, maps: Sequence[FrameMap], first_size: int) -> "SparseStage":
+        A, T, projected_rows = frames.sparse(self, self.A, self.T, maps) if maps else (self.A, self.T, ())
+        m, n = self.b.shape[1], self.size + len(projected_rows)
 
         def padded(part: Any) -> Any:
-            return None if part is None else jnp.pad(part, ((0, 0), (0, len(axial))))
+            return None if part is None else jnp.pad(part, ((0, 0), (0, n - self.size)))
 
         P = CostMatrix(self.P.matrix and self.P.matrix.grown(n, n), padded(self.P.added), padded(self.P.diagonal))
         Q = self.Q and SparseForms(Pattern(self.Q.pattern.indices, (self.quadratics, n, n)), self.Q.values)
         vectors = {name: padded(getattr(self, name)) for name in ("q", "lower", "upper")}
-        return dataclasses.replace(self, P=P, A=A.grown(m, n), Q=Q, T=T and T.grown(m, first_size), E=None, **vectors)
+        T = T and T.grown(m, first_size)
+        return dataclasses.replace(self, P=P, A=A, Q=Q, T=T, E=None, projected_rows=projected_rows, **vectors)
 
     def packed(self, held: tuple[int, ...] | None) -> PackedSparse:
         return PackedSparse.of(self, self.graph(held or ()))

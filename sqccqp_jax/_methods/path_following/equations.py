@@ -29,7 +29,8 @@ class NewtonStep:
     @classmethod
     def of(cls, system: System, point: Point, target: RowVector, solution: Pair) -> "NewtonStep":
         """From the solution of the Newton equations for `right_side`."""
-        change, dv = system.direction(point, solution, -system.complementarity(point, target)), solution.v
+        scaling, dv = system.scaling(point), solution.v
+        change = scaling.direction(solution, -system.complementarity(point, target) * scaling.over_dual)
         row_curvature = jnp.where(system.inequality, system.row_curvature(system.Q(dv), dv) / 2, 0)
         cost_curvature = system.inner(dv, system.cost_curvature(dv))
         energy = cost_curvature + system.sum_rows(point.dual * (change.slack**2 / point.slack + 2 * row_curvature))
@@ -41,7 +42,7 @@ class NewtonStep:
 
 
 def right_side(system: System, point: Point, residuals: Residuals, target: RowVector) -> Pair:
-    surplus = system.complementarity(point, target) * system.over_dual(point)
+    surplus = system.complementarity(point, target) * system.scaling(point).over_dual
     return Pair(-residuals.dual, surplus - residuals.primal)
 
 

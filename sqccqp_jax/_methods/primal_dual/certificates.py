@@ -4,14 +4,14 @@ Each sum that should be zero is measured against its own terms. A certificate of
 whose matrix entries each differ from the user's by a share e of themselves, in whatever units. Such a test needs the
 entries that take no part to be exactly zero. Units guess which those are, and a wrong guess only fails the test.
 
-A cone counts as one row, in which each variable's coefficient is the sum of its magnitudes in the cone's rows.
+In rows that a cone pools, a variable's coefficient is measured against its coefficients in all of them.
 """
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
+from ..._cones.cone import share
 from ..._jax.records import record
-from ..._kkt.cones import flat as cones
 from ..._kkt.layout import FlatLayout, RowVector, Scalar, Vector
 from ..._kkt.system import Point, RowMask, System
 
@@ -49,10 +49,7 @@ def farkas_multipliers(system: System, point: Point, growth: Scalar) -> RowVecto
 
     Scenarios take part to any degree. Each is kept or dropped whole and then cut by itself, so its sums still balance.
     """
-    size, negligible = (
-        cones.pooled_inside(system, jnp.abs(point.dual)) * system.units.rows,
-        system.settings.negligible_entry,
-    )
+    size, negligible = jnp.abs(point.dual) * system.units.rows, system.settings.negligible_entry
     top = system.max(size)
 
     def cut(largest: Array) -> Array:
@@ -60,7 +57,7 @@ def farkas_multipliers(system: System, point: Point, growth: Scalar) -> RowVecto
 
     first, *rest = system.scenario_max(size)
     cuts = [jnp.full_like(first, cut(top)), *(jnp.where(own < cut(top), jnp.inf, cut(own)) for own in rest)]
-    return jnp.where(size < system.by_scenario(cuts).rows, 0, system.to_rest(point, point.dual))
+    return point.cones.to_rest(jnp.where(size < system.by_scenario(cuts).rows, 0, point.dual))
 
 
 def ray(system: System, point: Point, dv: Vector, growth: Scalar) -> Vector:
@@ -77,7 +74,7 @@ def infeasibility(system: System, unsigned: FlatLayout, v: Vector, dual: RowVect
 
     By convexity, any feasible z has 0 ≥ value + ⟨J†λ, z⟩, with J the Jacobian at v. So J†λ must vanish.
     """
-    units, Qv, size = system.units, system.Q(v), cones.pooled_inside(system, jnp.abs(dual))
+    units, Qv, size = system.units, system.Q(v), system.cones.pooled(jnp.abs(dual))
     # A slope that curvature cancels within a unit is harmless, if the value is clear of that curvature too.
     near = system.magnitude(v) + system.magnitude(units.v)
     unsigned_Qv = unsigned.Q(near)
@@ -85,13 +82,12 @@ def infeasibility(system: System, unsigned: FlatLayout, v: Vector, dual: RowVect
     value = -system.sum_rows(dual * (system.b + system.row_curvature(Qv, v) / 2))
     terms = system.sum_rows(size * (jnp.abs(system.b) + unsigned.row_curvature(unsigned_Qv, near)))
     terms += system.sum(slope_terms * jnp.minimum(system.magnitude(v), units.v))
-    return Evidence.of(system, system.max(_share(slope, slope_terms)), value, terms)
+    return Evidence.of(system, system.max(share(slope, slope_terms)), value, terms)
 
 
 def unboundedness(system: System, unsigned: FlatLayout, ray: Vector) -> Evidence:
     """Of a direction as a ray: one along which the cost falls, no row rises and nothing curves."""
-    settings, size, rise = system.settings, system.magnitude(ray), _relative_rise(system, unsigned, ray)
-    rise = system.max(jnp.where(system.equality, jnp.abs(rise), jnp.where(system.inequality, rise, 0)))
+    settings, size, rise = system.settings, system.magnitude(ray), system.max(_relative_rise(system, unsigned, ray))
 
     Qd, Pd, unsigned_Qd, unsigned_Pd = (
         system.Q(ray),
@@ -99,11 +95,11 @@ def unboundedness(system: System, unsigned: FlatLayout, ray: Vector) -> Evidence
         unsigned.Q(size),
         unsigned.cost_curvature(size),
     )
-    of_rows = _share(system.row_curvature(Qd, ray), unsigned.row_curvature(unsigned_Qd, size))
-    of_cost = _share(system.inner(ray, Pd), system.sum(size * unsigned_Pd))
+    of_rows = share(system.row_curvature(Qd, ray), unsigned.row_curvature(unsigned_Qd, size))
+    of_cost = share(system.inner(ray, Pd), system.sum(size * unsigned_Pd))
     curvature = jnp.maximum(system.max(jnp.where(system.present, of_rows, 0)), of_cost)
     rows = system.quadratic_duals(system.present.astype(system.dtype))
-    by_entry = _share(
+    by_entry = share(
         system.magnitude(Pd + system.dual_curvature(Qd, rows)), unsigned_Pd + unsigned.dual_curvature(unsigned_Qd, rows)
     )
     flat = system.max(jnp.where(size > 0, by_entry, 0)) <= settings.ray_gradient_change
@@ -121,14 +117,11 @@ def loosened_by(system: System, unsigned: FlatLayout, ray: Vector) -> RowMask:
 def left_behind(system: System, point: Point) -> RowMask:
     """The rows whose slacks have run off with v. They take no part in a conflict, and only drive v on."""
     length = system.max(system.magnitude(point.v) / system.units.v)
-    room = -cones.highest(system, -point.slack) - cones.highest(system, system.b)
-    return room > jnp.maximum(jnp.sqrt(length), system.settings.runaway_slack) * system.units.rows
+    room = point.slack - point.cones.to_frame(system.b)
+    far = room > jnp.maximum(jnp.sqrt(length), system.settings.runaway_slack) * system.units.rows
+    return system.cones.whole(far | ~system.inequality) & ~system.equality
 
 
 def _relative_rise(system: System, unsigned: FlatLayout, ray: Vector) -> RowVector:
-    rise, terms = system.jacobian(None, ray), unsigned.jacobian(None, system.magnitude(ray))
-    return _share(cones.highest(system, rise), cones.pooled(system, terms))
-
-
-def _share(total: Vector, terms: Vector) -> Vector:
-    return jnp.where(total == 0, 0, total / terms)
+    terms = system.cones.pooled(unsigned.jacobian(None, system.magnitude(ray)))
+    return system.violation(system.jacobian(None, ray), terms)

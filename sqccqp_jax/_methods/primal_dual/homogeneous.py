@@ -17,8 +17,6 @@ with it, and (3) then gives Δτ.
 
 With a target, e can be negative, which is outside the model. Such a product is simply raised: max(e, 0) multiplies Δτ.
 The last three terms of (3) cancel to first order only if e ≥ 0, so they are then left out.
-
-In a cone's tangential rows, λ stands for 1 and s for W, and e and d count in a sum with the weight e/W.
 """
 
 from typing import NamedTuple
@@ -27,7 +25,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool
 
 from ..._jax.records import record
-from ..._kkt.cones import scaling
 from ..._kkt.equations import KKT
 from ..._kkt.layout import Pair, RowVector, Scalar, Vector
 from ..._kkt.system import Point, Residuals
@@ -88,20 +85,17 @@ class HomogeneousEquations:
     def __init__(self, kkt: KKT, kappa: Scalar, residuals: Residuals, target: RowVector | None, gap: Gap) -> None:
         self.kkt, self.kappa, self.residuals, self.target = kkt, kappa, residuals, target
         self.system, self.point = system, point = kkt.system, kkt.scales.point
-        self.e = system.complementarity(point, target)
-        self.G, self._weights = gap.products + kappa, None
-        if system.tangential is not None:
-            products = scaling.affine(system, system.complementarity(point, None), *point.pair, point.aligning)
-            self.e = jnp.where(
-                system.with_slack, products - (0 if target is None else system.centring(point, target)), 0
-            )
-            self._weights = jnp.where(system.tangential, self.e / system.times_dual_W(point), 1)
-            self.G = system.sum_rows(jnp.abs(self._weights * self.e)) + kappa
+        self.G = gap.products + kappa
         self.embedded = (gap.rounding < self.G) | (not system.settings.drop_embedding)
-        self.embedded_e = self.e if target is None else jnp.where(system.inequality, jnp.maximum(self.e, 0), self.e)
+        over_dual = kkt.scaling.over_dual
+        self.surplus = jnp.where(system.with_slack, point.slack, 0)
+        affine = jnp.where(system.inequality, -self.surplus, -2 * self.surplus)
+        if target is not None:
+            affine += target * over_dual
+            self.surplus = jnp.where(system.inequality, jnp.maximum(self.surplus - target * over_dual, 0), self.surplus)
 
-        self.tau_column = Pair(-residuals.dual, 2 * self.embedded_e * system.over_dual(point) - residuals.primal)
-        self.affine = Aim(jnp.ones_like(kappa), -self.e, -kappa)
+        self.tau_column = Pair(-residuals.dual, 2 * self.surplus - residuals.primal)
+        self.affine = Aim(jnp.ones_like(kappa), affine, -kappa)
         of_affine = Pair(self.tau_column.v, self.rhs(self.affine).rows)
         self.per_tau, self._affine_at_zero = kkt.solve_each(self.tau_column, of_affine)
         self.tau_denominator = self.G - self._tau_row(self.per_tau)
@@ -114,11 +108,10 @@ class HomogeneousEquations:
     def rhs(self, aim: Aim) -> Bordered:
         """The terms of (1) and (3) that hold no unknown."""
         system, (of_dual, of_primal) = self.system, aim.h
-        products = aim.products if self._weights is None else self._weights * aim.products
-        of_tau = system.sum_rows(products) + aim.kappa + aim.rho * self.G
+        of_tau = system.sum_rows(self.point.dual * aim.products) + aim.kappa + aim.rho * self.G
         return Bordered(
             -aim.rho * self.residuals.dual - of_dual,
-            -aim.rho * self.residuals.primal - of_primal - aim.products * system.over_dual(self.point),
+            -aim.rho * self.residuals.primal - of_primal - aim.products,
             of_tau if self.target is None else jnp.zeros_like(of_tau),
         )
 
@@ -127,9 +120,9 @@ class HomogeneousEquations:
 
     def affine_direction(self) -> Direction:
         """That towards zero residuals and zero products. It shares a pass over the factors with the solve for Δτ."""
-        # Without cones, the terms of (3) cancel.
-        of_tau = 0 if self._weights is None else self.rhs(self.affine).tau
-        return self.direction(self.affine, self._with_tau(self._affine_at_zero, of_tau))
+        return self.direction(
+            self.affine, self._with_tau(self._affine_at_zero, self.rhs(self.affine).tau if self.system.has_cones else 0)
+        )
 
     def multiply(self, solution: Bordered) -> Bordered:
         change, tau = solution.pair, solution.tau
@@ -139,16 +132,11 @@ class HomogeneousEquations:
     def direction(self, aim: Aim, solution: Bordered) -> Direction:
         """Completes a solution by (2)."""
         system, tau = self.system, solution.tau
-        change = system.direction(self.point, solution.pair, aim.products - 2 * tau * self.embedded_e)
+        change = self.kkt.scaling.direction(solution.pair, aim.products - 2 * tau * self.surplus)
         dkappa = aim.kappa - 2 * tau * self.kappa
         # A step α moves z/τ by α / (1 + αΔτ) times the direction, so a boundary comes at α = 1 / (rate − Δτ).
         of_kappa = jnp.maximum(-dkappa / self.kappa, 0)
-        point, rates = self.point, system.boundary_rates(self.point, change)
-        if system.has_cones:
-            rates = jnp.where(
-                system.inequality, scaling.boundary_rates(system, rates, point.pair, change.pair, point.aligning), 0
-            )
-        of_all = jnp.maximum(system.max(rates), of_kappa)
+        of_all = jnp.maximum(system.max(system.boundary_rates(self.point, change)), of_kappa)
         return Direction(
             Iterate(change, dkappa), tau, *(1 / jnp.maximum(rate - tau, 0.5) for rate in (of_all, of_kappa))
         )

@@ -161,10 +161,7 @@ class Run:
         tol, exact = self.request.tol, ~jnp.asarray(self.request.smoothed)
         in_step = ~(self.system.has_cones & (errors.gap <= tol) & (errors.reported > tol))
         near_the_end = exact & in_step & (errors.gap <= self.system.settings.kink_correction_gap)
-        may_align = exact & in_step & (errors.complementarity < 1) & (self.aggressive | progress.converged)
-        return Tactics(
-            state.regularisation, allowed, state.refining, self.aggressive & in_step, near_the_end, may_align
-        )
+        return Tactics(state.regularisation, allowed, state.refining, self.aggressive & in_step, near_the_end)
 
     def _logged(self, state: _State, objective: Scalar, errors: Errors, gap: Gap) -> Log:
         system, length = self.system, state.step.length
@@ -235,7 +232,8 @@ class Run:
             return (share + rounding) * divisor + rounding * terms
 
         dual_error = jnp.where(polishing, 0, errors.dual)
-        return Pair(allowed(dual_error, divisors.v, terms.v), allowed(errors.primal, divisors.rows, terms.rows))
+        rows = scales.point.cones.sizes_in_frame(allowed(errors.primal, divisors.rows, terms.rows))
+        return Pair(allowed(dual_error, divisors.v, terms.v), rows)
 
     def _relaxed(self, residuals: Residuals, divisors: Pair) -> Residuals:
         """Curved rows that leave no interior have no multipliers. After a restart they give, within `tol`."""

@@ -3,7 +3,6 @@
 The symbols are those of `homogeneous.py`.
 """
 
-import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -12,8 +11,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool
 
 from ..._jax.records import record, select
-from ..._kkt.cones import flat as cones
-from ..._kkt.cones import scaling
 from ..._kkt.equations import KKT, Accuracy, Regularisation
 from ..._kkt.layout import Pair, QuadraticDuals, RowVector, Scalar, Vector
 from ..._kkt.refinement import solve_refined
@@ -65,8 +62,6 @@ class Tactics(NamedTuple):
     aggressive: Bool[Array, ""]
     """Whether to take the short cuts that nearly always pay."""
     near_the_end: Bool[Array, ""]
-    may_align: Bool[Array, ""]
-    """Whether cones may take the steps that end a solve."""
 
 
 def predictor_corrector(
@@ -88,13 +83,9 @@ def predictor_corrector(
     # The combined step aims at the central path at σμ, and corrects for the affine step's second-order terms.
     products, tau_kappa = _second_order_products(here, predictor, target)
     products *= jnp.where(tactics.near_the_end, _kink_factor(system, here.point, predictor), 1)
-    wanted = sigma * mu * weights - products
-    if system.has_cones:
-        whole = predictor.change.point.moved(predictor.tau, here.point)
-        wanted = scaling.corrector(system, wanted, here.point.pair, whole.pair, here.point.aligning)
     combined = Aim(
         rho=1 - sigma,
-        products=jnp.where(system.with_slack, wanted - equations.e, 0),
+        products=equations.affine.products + (sigma * mu * weights - products) * kkt.scaling.over_dual,
         kappa=sigma * mu - here.kappa - tau_kappa,
         h=_second_order_residuals(system, here.point, predictor.change.point, forecast),
     )
@@ -111,7 +102,8 @@ def predictor_corrector(
     moved = here.point.moved(reach, change.point)
     on_path = (1 - decrease) * mu * weights + (0 if target is None else target)
     least_products = jnp.where(aggressive, system.settings.recentring, 0) * on_path
-    point = _inside(system, here.point, moved, (1 - fraction) / 2, least_products, tactics.may_align)
+    moved = Point(moved.v, *moved.cones.spectra(moved.slack, moved.dual))
+    point = _inside(system, here.point, moved, (1 - fraction) / 2, least_products)
 
     forecast = _forecast(system, here.point, point, inverse_tau, aggressive)
     kappa = here.kappa + reach * change.kappa
@@ -130,8 +122,10 @@ def _centring(system: System, predictor: Direction) -> Scalar:
 def _second_order_products(here: Iterate, predictor: Direction, target: RowVector | None) -> tuple[RowVector, Scalar]:
     """Mehrotra's Δs·Δλ and Δτ·Δκ, in the model's own variables, whose changes are Δτ z + dz."""
     point, change, tau = here.point, predictor.change.point, predictor.tau
-    products = (tau * point.slack + change.slack) * (tau * point.dual + change.dual)
-    return products if target is None else products - tau**2 * target, tau * (tau * here.kappa + predictor.change.kappa)
+    products = point.cones.products((1 + tau) * point.slack + change.slack, (1 + tau) * point.dual + change.dual)
+    return products if target is None else products - (1 + tau) ** 2 * target, tau * (
+        tau * here.kappa + predictor.change.kappa
+    )
 
 
 def _kink_factor(system: System, point: Point, predictor: Direction) -> RowVector:
@@ -141,7 +135,9 @@ def _kink_factor(system: System, point: Point, predictor: Direction) -> RowVecto
     one that falls faster comes nearly to zero.
     """
     fall = system.boundary_rates(point, predictor.change.point) - predictor.tau
-    return jnp.maximum(system.settings.kink_correction / jnp.maximum(fall, 0.5) ** 2, 1)
+    return jnp.where(
+        system.inequality, jnp.maximum(system.settings.kink_correction / jnp.maximum(fall, 0.5) ** 2, 1), 1
+    )
 
 
 def _second_order_residuals(
@@ -183,15 +179,12 @@ def _step_length(
     return jnp.where(1 + alpha * direction.tau < least_tau, (least_tau - 1) / direction.tau, alpha)
 
 
-def _inside(
-    system: System, old: Point, new: Point, least_share: Scalar, least_products: RowVector, may_align: Bool[Array, ""]
-) -> Point:
+def _inside(system: System, old: Point, new: Point, least_share: Scalar, least_products: RowVector) -> Point:
     """Reflects slacks and multipliers that passed zero, and leaves each at least a share of what it was.
 
     Of each pair, the one that fell more is then raised until the product is large enough. Only such rows gain a
-    residual. In a cone this is done to the eigenvalues.
+    residual.
     """
-    old, new = _eigenvalues(system, old), _eigenvalues(system, new)
 
     def reflected(before: RowVector, after: RowVector) -> RowVector:
         return jnp.maximum(jnp.maximum(after, -system.settings.reflection * after), least_share * before)
@@ -199,20 +192,9 @@ def _inside(
     slack, dual = reflected(old.slack, new.slack), reflected(old.dual, new.dual)
     slack_fell = new.slack * old.dual < new.dual * old.slack
     lift = jnp.maximum(least_products / (slack * dual), 1)
-    slack = jnp.where(system.inequality & slack_fell, lift * slack, slack)
+    slack = jnp.where(system.inequality, jnp.where(slack_fell, lift * slack, slack), new.slack)
     dual = jnp.where(system.inequality, jnp.where(slack_fell, dual, lift * dual), new.dual)
-    if system.tangential is None:
-        return Point(new.v, slack, dual)
-    assert new.axis is not None
-    spectra = jnp.where(system.tangential, new.slack, slack), dual, new.axis, new.aligning
-    slack, dual, axis, aligning = scaling.reframed(system, spectra, settings=system.settings, may_align=may_align)
-    slack, dual = jnp.where(system.with_slack, slack, 1), jnp.where(system.present, dual, 0)
-    return system.agreed_point(Point(new.v, slack, dual, jnp.where(system.tangential, axis, new.axis), aligning))
-
-
-def _eigenvalues(system: System, point: Point) -> Point:
-    slack, dual = scaling.spectra(system, tuple(cones.projected(system, a, point.axis) for a in point.pair), point.axis)
-    return dataclasses.replace(point, slack=slack, dual=dual)
+    return system.agreed_point(Point(new.v, *new.cones.between(slack, dual)))
 
 
 def _forecast(system: System, old: Point, new: Point, inverse_tau: Scalar, aggressive: Bool[Array, ""]) -> Forecast:

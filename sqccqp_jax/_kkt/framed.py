@@ -4,8 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..layout import FlatLayout, Pair, Scalar
-from .jordan import owners
+from .layout import FlatLayout, Pair, Scalar
 
 
 def carried(source: FlatLayout, to: FlatLayout, pair: Pair) -> Pair:
@@ -24,14 +23,12 @@ def carried(source: FlatLayout, to: FlatLayout, pair: Pair) -> Pair:
     return Pair(to.join(map(resized, source.split(pair.v), sizes)), to.join_rows(rows))
 
 
-def equations(system: FlatLayout, framed: FlatLayout, diagonals: Pair, share: Scalar) -> Pair:
+def diagonals(system: FlatLayout, framed: FlatLayout, given: Pair, share: Scalar) -> Pair:
     """Carries over the regularisation of H and 1/W. That of a new variable is this share of its own rows' 1/W."""
-    if not any(len(stage.axial) for stage in system.stages):
-        return diagonals
+    if not any(stage.projected_rows for stage in framed.stages):
+        return given
     parts = []
-    for stage, given, rows in zip(
-        system.stages, system.split(diagonals.v), system.split_rows(diagonals.rows), strict=True
-    ):
-        inverse_W = rows.general[:, stage.first_tangential_row + np.searchsorted(owners(stage.cones), stage.axial)]
-        parts.append(jnp.concatenate([given, jnp.where(inverse_W > 0, share * inverse_W, 1)], axis=1))
-    return Pair(framed.join(parts), carried(system, framed, diagonals).rows)
+    for stage, of_v, rows in zip(framed.stages, system.split(given.v), system.split_rows(given.rows), strict=True):
+        inverse_W = rows.general[:, np.array(stage.projected_rows, int)]
+        parts.append(jnp.concatenate([of_v, jnp.where(inverse_W > 0, share * inverse_W, 1)], axis=1))
+    return Pair(framed.join(parts), carried(system, framed, given).rows)
