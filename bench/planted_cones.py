@@ -6,12 +6,13 @@ Each cone is inside, on its surface or at its apex. The changes disguise a probl
 import dataclasses
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 import sqccqp_jax as sq
 
 from .accuracy import exact_gradient
-from .extensive import extensive_form
+from .extensive import extensive_form, variables
 
 K, N, SIZES, IN_EXPECTATION = 4, 7, (3, 1, 2, 4), 2
 M, HEADS = sum(SIZES), np.cumsum(SIZES) - SIZES
@@ -89,6 +90,29 @@ def planted_cones(seed, changes=(), strength=1.0, status="SOLVED"):
 
 def with_cost(problem, q):
     return dataclasses.replace(problem, first=dataclasses.replace(problem.first, cost=sq.Cost(q, problem.first.cost.P)))
+
+
+def errors_of(case, dtype):
+    """The solution, its largest error, and that of the gradient. They are 0 if the solution is not unique."""
+    problem, direction = jax.tree.map(lambda leaf: np.asarray(leaf, dtype), (case.problem, case.direction / case.unit[:N]))
+    gradient, solution = jitted_gradient(problem, direction)
+    if case.gradient is None:
+        return solution, 0, 0
+    errors = (variables(solution) - case.v) / case.unit, gradient / case.unit[:N] - case.gradient
+    return solution, *(np.nan_to_num(np.abs(error).max(), nan=np.inf) for error in errors)
+
+
+def gradient_of(problem, direction, **options):
+    """That of direction · x in the first stage's q, and the solution."""
+
+    def value(q):
+        solution = sq.solve(with_cost(problem, q), **options)
+        return solution.x @ direction, solution
+
+    return jax.grad(value, has_aux=True)(problem.first.cost.q)
+
+
+jitted_gradient = jax.jit(gradient_of)
 
 
 def _times(matrices, vectors):

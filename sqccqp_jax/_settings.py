@@ -18,7 +18,7 @@ class Settings:
     tol: float = 1e-8  # The default: about half of the digits, which every problem of moderate condition allows.
     roundings: int = 16  # A sum is trusted to this many roundings of its terms.
     scale_floor: float = 1e-2  # In units. An entry of zero keeps this much of a tolerance and a regularisation.
-    lost_in_cones: float = 20  # In `tol`. How far one rounding of the cones' rows may move the objective.
+    rounding_in_cones: float = 20  # In `tol`. How far one rounding of the cones' rows may move the objective.
     gap_excuse: float = 10  # Rounding may loosen the gap only this many times, or a runaway variable would hide one.
     progress_ratio: float = 0.9  # An error that falls to this share of its least is a sign of progress.
     patience: int = 6  # Iterations without such a sign, or spent on polishing, after which a loop ends.
@@ -26,7 +26,6 @@ class Settings:
     zero_probability: float = 1e-20  # Counted for a probability of 0. Far below rounding, yet reached reliably.
 
     # Polishing, which goes on past `tol` until the active set is known.
-    polish: bool = True  # Without it, derivatives are those of the last iterate.
     separation: float = 1e-2  # The error left in the larger of a slack and its multiplier when the other is dropped.
     degenerate: float = 0.2  # At a kink both fall together, and that error stays near 0.37.
     kink_width: float = 100  # In `tol`. A pair that is still degenerate at so small a slack is taken to be at a kink.
@@ -65,31 +64,22 @@ class Settings:
 
     # The weights of the central path.
     first_stage_power: float = 0.75  # Of K. 1 is best when recourse is complete, and about 0 when it is not.
-    load_power: float = 0.9  # Of a scenario's share of the multipliers. At 1, weights and multipliers feed each other.
-    least_weight: float = 0.1  # Of a scenario of probability 0, which may still bind.
 
     # The step.
     max_centring_factor: float = 0.3  # On the last factor of Mehrotra's σ = (1 − α)³, since overshooting lengthens α.
-    least_shortfall: float = 0.01  # 1 − α is taken as at least this, so that σ stays positive.
     step_fraction: float = 0.99  # Of the step to the boundary.
-    final_step_fraction: float = 0.999  # The same, as σ tends to 0.
     cautious_step_fraction: float = 0.9  # The same, after a restart.
     overshoot: float = 4  # A step may be this many times the step to the boundary,
     overshoot_share: float = 0.6  # and may cover this share of the rest of a full step.
     reflection: float = 0.5  # Of how far a row overshot. A full reflection can raise μ, and then the iteration cycles.
     recentring: float = 0.3  # No product s·λ is left below this share of the expected μ, or it would block next time.
-    quadratic_correction: bool = True  # The corrector covers the quadratic rows' second-order terms too.
     kink_correction: float = 0.95  # How much of the way to zero the corrector takes a pair that is near a kink,
     kink_correction_gap: float = 1e-3  # once the relative gap is this small and the pair's fall is its own.
-    surface: float = (
-        1e-3  # Near the end, a cone aligns if the eigenvalues of both its s and its λ differ by this ratio.
-    )
     dual_growth: float = 3  # H expects a multiplier to grow as it just did, up to this. 2 to 5 do as well, 20 harms.
     divergence: float = 1.2  # When 1/τ grows by this much in a step, H expects all multipliers to do so again,
     unexpected_growth: float = 2  # and a step may let them grow this many times more than expected.
     shortest_step: float = 1e-5  # A shorter step has failed.
     failed_solve: float = 1e3  # So has one whose solve errs by this many times what is allowed, through rounding.
-    failed_denominator: float = 0.1  # So has one in which the denominator of Δτ, at least κ in theory, is below this·κ.
 
     # The iteration.
     solve_accuracy: float = 0.01  # A solve need only be this exact beside the residual that it is to remove,
@@ -100,10 +90,8 @@ class Settings:
     refine_below_step: float = 0.1  # unless a step is this short.
     useful_step: float = 0.01  # A step that removes this share of the residuals is progress,
     least_residual: float = 1e-16  # until this share of the first residuals is left,
-    least_lagging_residual: float = eps**3  # or this, while a rare scenario or a cheap variable lags,
     rising_kappa: float = 10  # and κ is within this factor of its least.
     relaxation: float = 0.01  # After a restart, quadratic rows give by this share of their tolerance, for an interior.
-    drop_embedding: bool = True  # Δτ is 0 once the gap is lost in rounding, where its equation would be noise.
 
     # Derivatives.
     derivative_tol: float = 1e-15  # Below rounding on purpose: large multipliers must not excuse an error in dv.
@@ -150,6 +138,10 @@ class Settings:
     rounding_rhs: float = 23  # Demands this far below the largest right-hand side are taken for rounding errors.
 
     @property
+    def dtype(self) -> Any:
+        return np.float32 if self.eps == np.finfo(np.float32).eps else np.float64
+
+    @property
     def rounding(self) -> float:
         """The relative error of a sum."""
         return self.roundings * self.eps
@@ -172,7 +164,6 @@ BY_PRECISION = {
         regularisation_cut=1e-2,
         regularisation_range=1e8,
         refine_below=np.inf,
-        least_lagging_residual=_EPS32**3,
         derivative_tol=1e-9,
         inflation=8,
     ),

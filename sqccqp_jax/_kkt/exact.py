@@ -40,7 +40,7 @@ def solve_exactly(system: System, point: Point, rhs: Pair) -> Pair:
 
     def solve(_: object, flat: Array) -> Array:
         whole = fixed.map_first_stage(fixed.devices.sum, unpacked(flat))
-        whole = Pair(fixed.to_vector(whole.v), jnp.where(fixed.present, whole.rows, 0))
+        whole = Pair(fixed.to_vector(whole.v), jnp.where(fixed.present, at.cones.projected(whole.rows), 0))
         return in_region(_factor_and_solve, fixed, at, whole, like=flat, plannable=fixed.plannable)
 
     def matrix(direction: Array) -> Array:

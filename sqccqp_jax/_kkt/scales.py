@@ -39,6 +39,8 @@ class Scales:
     magnitudes: Magnitudes
     multipliers: RowVector | None = None
     """Sizes that stand in for those of the point's."""
+    measured: ArrayLike = True
+    """If not, the terms are only guessed from their units."""
 
     @property
     def v(self) -> Vector:
@@ -55,11 +57,14 @@ class Scales:
         return self.magnitudes.cost / self.magnitudes.extent * self.system.units.prices.rows
 
     @property
+    def dual_equations(self) -> Vector:
+        return self.magnitudes.terms.v + self._least_price * self.system.units.prices.v
+
+    @property
     def equations(self) -> Pair:
         """Those of r_dual and r_primal."""
-        units, terms = self.system.units, self.magnitudes.terms
-        rows = self.point.cones.sizes_in_frame(terms.rows + self._least_extent * units.rows)
-        return Pair(terms.v + self._least_price * units.prices.v, rows)
+        rows = self.magnitudes.terms.rows + self._least_extent * self.system.units.rows
+        return Pair(self.dual_equations, self.point.cones.sizes_in_frame(rows))
 
     def rows_with_floor(self, floor: float) -> RowVector:
         """The terms of r_primal at rest, plus this many units at the point's extent."""
@@ -117,8 +122,8 @@ class Scaler:
         _, curved, force, values = self.unsigned.evaluate(v, cones.sizes_at_rest(dual), quadratic_share=1)
         return Pair(system.magnitude(system.q) + curved + force, cones.pooled(values + jnp.abs(system.b)))
 
-    def at(self, system: System, point: Point, measured: ArrayLike | None = None) -> Scales:
-        """If `measured` is given and false, terms are taken to be of their units, which saves a pass over the data."""
+    def at(self, system: System, point: Point, measured: ArrayLike = True) -> Scales:
+        """Unless `measured`, terms are taken to be of their units, which saves a pass over the data."""
         units, eps, v = system.units, system.settings.eps, system.magnitude(point.v)
         extent = jnp.clip(jnp.maximum(system.max(v / units.v), self.least_rhs), eps, 1)
         price = jnp.maximum(
@@ -132,5 +137,7 @@ class Scaler:
         def guessed() -> Pair:
             return Pair(price * units.prices.v, extent * units.rows)
 
-        terms = summed() if measured is None else system.devices.cond(measured, summed, guessed)
-        return Scales(system, point, Magnitudes(terms, extent, price * extent, self.curvature_extent))
+        terms = summed() if measured is True else system.devices.cond(measured, summed, guessed)
+        return Scales(
+            system, point, Magnitudes(terms, extent, price * extent, self.curvature_extent), measured=measured
+        )

@@ -67,6 +67,8 @@ class Residuals:
     """f, without the constants."""
     gradient: Vector
     """∇f."""
+    dual_at_rest: RowVector
+    """λ at rest."""
     at_rest: RowVector
     """g at rest, which means nothing in absent rows."""
     constraints: RowVector
@@ -163,6 +165,10 @@ class System(FlatLayout):
         return self.present & ~self.equality if self.has_cones else self.inequality
 
     @property
+    def tangential(self) -> RowMask:
+        return self.with_slack & ~self.inequality
+
+    @property
     def constant(self) -> Scalar:
         first, *rest = (jnp.sum(stage.probability[:, 0] * stage.constant) for stage in self.stages)
         return sum(map(self.devices.sum, rest), first)
@@ -188,12 +194,12 @@ class System(FlatLayout):
         return jnp.where(self.present, self.jacobian(Qv, v, quadratic_share=0.5) - self.b, 0)
 
     def residuals(self, point: Point) -> Residuals:
-        Qv, curved, force, values = self.evaluate(point.v, point.dual_at_rest, quadratic_share=0.5)
+        Qv, curved, force, values = self.evaluate(point.v, dual := point.dual_at_rest, quadratic_share=0.5)
         gradient, at_rest = self.q + curved, values - self.b
         constraints = jnp.where(self.present, point.cones.to_frame(at_rest), 0)
         cost = self.inner(self.q + gradient, point.v) / 2
         primal = constraints + jnp.where(self.with_slack, point.slack, 0)
-        return Residuals(Qv, cost, gradient, at_rest, constraints, gradient + force, primal)
+        return Residuals(Qv, cost, gradient, dual, at_rest, constraints, gradient + force, primal)
 
     def violation(self, values: RowVector, scale: RowVector) -> RowVector:
         """By how many scales each row is broken, given its value at rest. It is negative where there is room."""

@@ -31,7 +31,7 @@ class ActiveSet:
             jnp.zeros_like(system.inequality), jnp.zeros_like(system.inequality), jnp.asarray(False), jnp.asarray(False)
         )
 
-    def updated(self, earlier: Point, scales: Scales, tol: Scalar) -> "ActiveSet":
+    def update(self, earlier: Point, scales: Scales, tol: Scalar) -> "ActiveSet":
         """From the earlier point to that of the `scales`. A row keeps its side unless this step shows the other."""
         system, settings = scales.system, scales.system.settings
         point = scales.point

@@ -14,7 +14,7 @@ from .._solution import BLANK, HISTORY_COLUMNS, History, Status
 from .active_set import ActiveSet
 from .reports import send_row
 from .request import Request
-from .termination import Errors
+from .termination import Errors, Measurement
 
 RUNNING = -1
 """The status of a solve that has not ended."""
@@ -48,11 +48,11 @@ class Log:
         table = self.table.array
         return History(jnp.where((jnp.arange(len(table))[:, None] > self.iterations) | jnp.isnan(table), BLANK, table))
 
-    def add(self, system: System, request: Request, objective: Scalar, errors: Errors, **others: ArrayLike) -> "Log":
+    def add(self, request: Request, at: Measurement, **others: ArrayLike) -> "Log":
         """Adds the next entry. `others` are further columns of `History`."""
-        index = self.iterations + 1
+        system, errors, index = at.scales.system, at.errors, self.iterations + 1
         entry = dict(
-            objective=objective, primal_residual=errors.primal, dual_residual=errors.dual, gap=errors.gap, **others
+            objective=at.objective, primal_residual=errors.primal, dual_residual=errors.dual, gap=errors.gap, **others
         )
         row = jnp.stack([jnp.asarray(entry.get(name, jnp.nan), system.dtype) for name in HISTORY_COLUMNS])
         if request.report is not None:

@@ -11,12 +11,11 @@ from jaxtyping import Array, ArrayLike, Bool, Int
 
 from .._jax.records import record, select
 from .._kkt.layout import Scalar
-from .._kkt.scales import Scales
 from .._solution import Status
 from .active_set import ActiveSet
 from .method import RUNNING, Log, Outcome, first_that_holds
 from .request import Request
-from .termination import Errors
+from .termination import Errors, Measurement
 
 
 @record
@@ -31,57 +30,46 @@ class Progress:
     """The iterations since the last sign of progress."""
 
     @classmethod
-    def after(cls, earlier: Outcome) -> "Progress":
+    def init(cls, earlier: Outcome) -> "Progress":
         return cls(earlier, jnp.full_like(earlier.objective, jnp.inf), jnp.asarray(False), jnp.asarray(0))
 
-    def judged(
-        self,
-        request: Request,
-        scales: Scales,
-        objective: Scalar,
-        errors: Errors,
-        log: Log,
-        *,
-        advancing: Bool[Array, ""],
-        measured: ArrayLike = True,
-        unbiased: ArrayLike = True,
-        phase_one: ArrayLike = False,
+    def update(
+        self, request: Request, latest: Measurement, log: Log, advancing: Bool[Array, ""], unbiased: ArrayLike = True
     ) -> "Progress":
-        """Takes the next iterate, which is the point of the `scales`.
+        """Takes the next iterate.
 
         Args:
             request: The tolerance and the iteration limit.
-            scales: The point, and its scales.
-            objective: The objective there.
-            errors: Its errors.
+            latest: The iterate.
             log: The history, with this iterate.
             advancing: Whether the method sees progress that the errors do not show.
-            measured: Whether the scales are measured. Guessed ones cannot show that `tol` is met.
-            unbiased: Whether the step to this point was free of the regularisation's bias. If not, polishing goes on.
-            phase_one: Whether only feasibility is sought. The best iterate of the earlier runs is then kept.
+            unbiased: Whether the last steps were free of the regularisation's bias. If not, polishing goes on.
         """
-        system, best, tol = scales.system, self.outcome, request.tol
-        measured, phase_one = jnp.asarray(measured), jnp.asarray(phase_one)
-        met = measured & (jnp.where(phase_one, errors.primal, errors.worst) <= tol)
-        error = jnp.where(phase_one, errors.primal, _merit(errors, tol))
-        error = jnp.where(measured, error, jnp.maximum(error, system.settings.refine_below))
-        improved = ~self.converged & (error < system.settings.progress_ratio * self.least_error)
+        scales, errors, settings = latest.scales, latest.errors, latest.scales.system.settings
+        best, tol, optimising = self.outcome, request.tol, ~jnp.asarray(request.feasibility_only)
+
+        # Guessed scales cannot show that `tol` is met.
+        met = scales.measured & (jnp.where(optimising, errors.worst, errors.primal) <= tol)
+        error = jnp.where(optimising, _merit(errors, tol), errors.primal)
+        error = jnp.where(scales.measured, error, jnp.maximum(error, settings.refine_below))
+        improved = ~self.converged & (error < settings.progress_ratio * self.least_error)
         idle = jnp.where(improved | advancing | (met & ~self.converged), 0, self.idle + 1)
 
-        active_set = unknown = ActiveSet.unknown(system)
-        polishes = ~phase_one & ~jnp.asarray(request.smoothed) & system.settings.polish
+        active_set = unknown = ActiveSet.unknown(scales.system)
+        polishes = _polishes(request)
         if request.smoothed is not True:
-            comparable = polishes & met & best.is_near(tol)
-            active_set = system.devices.cond(
-                comparable, lambda: best.active_set.updated(best.point, scales, tol), lambda: unknown
+            active_set = scales.system.devices.cond(
+                polishes & met & best.is_near(tol),
+                lambda: best.active_set.update(best.point, scales, tol),
+                lambda: unknown,
             )
         polished = met & (~polishes | (active_set.settled & unbiased & self.converged))
-        better = ~phase_one & (met | (~self.converged & ~(error > _merit(best.errors, tol))))
-        latest = Outcome(scales.point, objective, errors, active_set, best.certificate, best.status, log)
-        best = select(better, latest, dataclasses.replace(best, log=log))
+        better = optimising & (met | (~self.converged & ~(error > _merit(best.errors, tol))))
+        candidate = Outcome(scales.point, latest.objective, errors, active_set, best.certificate, best.status, log)
+        best = select(better, candidate, dataclasses.replace(best, log=log))
 
         converged = self.converged | met
-        stalled, exhausted = idle >= system.settings.patience, log.iterations >= request.max_iter
+        stalled, exhausted = idle >= settings.patience, log.iterations >= request.max_iter
         verdicts = {
             Status.SOLVED: polished | ((stalled | exhausted) & self.converged & best.active_set.resolved),
             Status.INACCURATE: (stalled & best.is_near(tol)) | (exhausted & converged),
@@ -95,10 +83,14 @@ class Progress:
     def running(self) -> Bool[Array, ""]:
         return self.outcome.status == RUNNING
 
-    def ended_as(self, verdicts: dict[Status, Bool[Array, ""]]) -> "Progress":
-        """With a method's own verdicts put first, unless `tol` has been met."""
+    def overrule(self, verdicts: dict[Status, Bool[Array, ""]]) -> "Progress":
+        """Puts a method's own verdicts first, unless `tol` has been met."""
         status = jnp.where(self.converged, self.outcome.status, first_that_holds(verdicts, self.outcome.status))
         return dataclasses.replace(self, outcome=dataclasses.replace(self.outcome, status=status))
+
+
+def _polishes(request: Request) -> Bool[Array, ""]:
+    return ~jnp.logical_or(request.feasibility_only, request.smoothed)
 
 
 def _merit(errors: Errors, tol: Scalar) -> Scalar:

@@ -24,6 +24,8 @@ class Request:
     """Whether the target is zero after all, if it may be."""
     warm: ArrayLike = False
     """Whether to begin at the `start`."""
+    feasibility_only: ArrayLike = False
+    """Whether the cost has been dropped, for phase I. The best iterate of the earlier runs is then kept."""
     live: ArrayLike = True
     """Whether to report. Under `vmap` a loop's body also runs for the members that have left the loop."""
 

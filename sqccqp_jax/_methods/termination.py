@@ -1,7 +1,10 @@
 """How far a point is from a solution. Everything is measured on the data as the user gave it."""
 
+import dataclasses
+
 import jax.numpy as jnp
 
+from .._cones.cone import share
 from .._jax.records import record
 from .._kkt.layout import Pair, RowVector, Scalar
 from .._kkt.scales import Scales
@@ -29,24 +32,65 @@ class Errors:
         return jnp.maximum(self.reported, self.complementarity)
 
 
+@dataclasses.dataclass(frozen=True)
+class Measurement:
+    """All that is known of an iterate before a step is taken from it."""
+
+    scales: Scales
+    """They hold the point."""
+    residuals: Residuals
+    divisors: Pair
+    """The `residual_scales`."""
+    errors: Errors
+    objective: Scalar
+    gap_rounding: Scalar
+    """The rounding error of the Lagrangian."""
+
+
+def measure(scales: Scales, request: Request) -> Measurement:
+    system, point, tol = scales.system, scales.point, request.tol
+    residuals = system.residuals(point)
+    divisors = residual_scales(scales, residuals, tol)
+    rounding = system.settings.eps * system.sum(system.magnitude(point.v) * scales.magnitudes.terms.v)
+
+    # Users get v and λ, so the test takes the slacks that v really has, unless smoothing makes them part of the answer.
+    primal = system.max(system.violation(residuals.at_rest, divisors.rows))
+    dual = system.max(share(system.magnitude(residuals.dual), divisors.v))
+    gap = _relative_gap(scales, residuals, request, rounding)
+    if request.target is not None:
+        with_slacks = system.max(jnp.abs(residuals.primal) / point.cones.sizes_in_frame(divisors.rows))
+        primal = jnp.where(request.smoothed, with_slacks, primal)
+        gap = jnp.where(request.smoothed, jnp.maximum(gap, _distance_from_target(scales, request)), gap)
+    errors = Errors(primal, dual, gap, jnp.zeros_like(gap))
+    if request.smoothed is not True:
+        near, unknown = errors.reported <= jnp.sqrt(tol), jnp.ones_like(gap)
+        found = system.devices.cond(near, lambda: _complementarity(scales, residuals, divisors, tol), lambda: unknown)
+        errors = dataclasses.replace(errors, complementarity=jnp.where(request.smoothed, 0, found))
+    return Measurement(scales, residuals, divisors, errors, residuals.cost + system.constant, rounding)
+
+
 def residual_scales(scales: Scales, residuals: Residuals, tol: Scalar) -> Pair:
-    """What r_dual and r_primal are divided by.
+    """What r_dual, and the rows at rest, are divided by.
 
     It is the smaller of two scales. That of the residual's own terms makes the test independent of units. The other is
     1 + |right-hand side|, so neither large terms that cancel nor a wrong unit can hide a violation. To that is added
     the rounding error of the terms, over `tol`.
     """
-    system, terms = scales.system, scales.magnitudes.terms
-    # Far from the origin a quadratic row's b is of the order of |v|², and its tangent plane's only of |v|.
-    tangent = system.b + system.row_curvature(residuals.Qv, scales.point.v) / 2
-    rhs = Pair(
-        system.magnitude(residuals.gradient), system.cones.pooled(jnp.minimum(jnp.abs(system.b), jnp.abs(tangent)))
-    )
-    rounding, share = system.settings.rounding / tol, system.units.prices.v * system.units.v
-    return Pair(
-        jnp.minimum(scales.equations.v, share + rhs.v) + rounding * terms.v,
-        jnp.minimum(scales.rows_with_floor(system.settings.scale_floor), 1 + rhs.rows) + rounding * terms.rows,
-    )
+    system, terms, b = scales.system, scales.magnitudes.terms, jnp.abs(scales.system.b)
+
+    def limited() -> Pair:
+        rhs, rounding = b, system.settings.rounding / tol
+        if system.has_quadratic_rows:
+            # Far from the origin a quadratic row's b is of the order of |v|², and its tangent plane's only of |v|.
+            rhs = jnp.minimum(b, jnp.abs(system.b + system.row_curvature(residuals.Qv, scales.point.v) / 2))
+        of_v = system.units.prices.v * system.units.v + system.magnitude(residuals.gradient)
+        of_rows = 1 + system.cones.pooled(rhs)
+        return Pair(
+            jnp.minimum(scales.dual_equations, of_v) + rounding * terms.v,
+            jnp.minimum(scales.rows_with_floor(system.settings.scale_floor), of_rows) + rounding * terms.rows,
+        )
+
+    return limited() if scales.measured is True else system.devices.cond(scales.measured, limited, lambda: terms)
 
 
 def slack_scale(scales: Scales) -> RowVector:
@@ -54,63 +98,42 @@ def slack_scale(scales: Scales) -> RowVector:
     return scales.point.cones.sizes_in_frame(jnp.minimum(scales.rows_with_floor(1), 1))
 
 
-def measure(scales: Scales, residuals: Residuals, divisors: Pair, request: Request) -> Errors:
-    """The errors at the point of the `scales`, given its `residual_scales`."""
-    system, point, tol, smoothed = scales.system, scales.point, request.tol, request.smoothed
-    # Users get v and λ, so the test takes the slacks that v really has, unless smoothing makes them part of the answer.
-    violation = system.violation(residuals.at_rest, divisors.rows)
-    if request.target is not None:
-        violation = jnp.where(
-            smoothed, jnp.abs(residuals.primal) / point.cones.sizes_in_frame(divisors.rows), violation
-        )
-    primal = system.max(violation)
-    dual = system.max(jnp.where(residuals.dual == 0, 0, system.magnitude(residuals.dual) / divisors.v))
-    errors = Errors(primal, dual, _relative_gap(scales, residuals, request.target, tol), jnp.zeros_like(primal))
-    if smoothed is True:
-        return errors
+def _complementarity(scales: Scales, residuals: Residuals, divisors: Pair, tol: Scalar) -> Scalar:
+    """The part of r_dual that the multipliers of rows with clear slack account for.
 
-    def complementarity() -> Scalar:
-        """The gap is one sum, in which a rare scenario or a cheap variable is lost. So this looks at each variable.
-
-        It is the part of r_dual that the multipliers of rows with clear slack account for.
-        """
-        clear = system.inequality & (point.slack > jnp.sqrt(tol) * slack_scale(scales))
-        force = system.magnitude(system.adjoint(residuals.Qv, point.cones.to_rest(jnp.where(clear, point.dual, 0))))
-        return jnp.minimum(system.max(force / divisors.v), 1) ** 2
-
-    near, unknown = errors.reported <= jnp.sqrt(tol), jnp.ones_like(primal)
-    return Errors(
-        primal, dual, errors.gap, jnp.where(smoothed, 0, system.devices.cond(near, complementarity, lambda: unknown))
-    )
+    The gap is one sum, in which a rare scenario or a cheap variable is lost. This looks at each variable.
+    """
+    system, point = scales.system, scales.point
+    clear = system.inequality & (point.slack > jnp.sqrt(tol) * slack_scale(scales))
+    force = system.magnitude(system.adjoint(residuals.Qv, point.cones.to_rest(jnp.where(clear, point.dual, 0))))
+    return jnp.minimum(system.max(force / divisors.v), 1) ** 2
 
 
-def _relative_gap(scales: Scales, residuals: Residuals, target: RowVector | None, tol: Scalar) -> Scalar:
+def _relative_gap(scales: Scales, residuals: Residuals, request: Request, rounding: Scalar) -> Scalar:
     """The primal objective less the dual one, with no cancellation between its parts, over the objective."""
-    system, point, settings = scales.system, scales.point, scales.system.settings
-    products = point.dual * residuals.constraints
-    scale = jnp.minimum(jnp.abs(residuals.cost), jnp.abs(residuals.cost + system.constant))
-    floor = jnp.minimum(1, scales.magnitudes.cost)
-    if target is not None:
-        target = jnp.where(system.inequality, target, 0)
+    system, point, settings, tol = scales.system, scales.point, scales.system.settings, request.tol
+    products, floor = point.dual * residuals.constraints, jnp.minimum(1, scales.magnitudes.cost)
+    if request.target is not None:
+        target = jnp.where(system.inequality, request.target, 0)
         products, floor = products + target, floor + system.sum_rows(target)
     gap = system.sum_rows(jnp.abs(products)) + jnp.abs(system.inner(point.v, residuals.dual))
-
-    # The rounding of the objective is excused in full, and that of the Lagrangian's other terms up to a limit.
-    objective_rounding = settings.eps * system.sum(system.magnitude(point.v) * system.magnitude(system.q))
-    other_rounding = jnp.minimum(gap_rounding(scales), settings.gap_excuse * tol * (jnp.abs(residuals.cost) + floor))
     if system.has_cones:
         # A point within rounding of a cone may be far from it in effect, as in |(1 − t, 2x)| ≤ 1 + t for a tiny t.
-        tangential = ~(system.equality | system.inequality)
-        effects = jnp.where(tangential, jnp.abs(point.dual_at_rest) * scales.magnitudes.terms.rows, 0)
-        gap = jnp.maximum(gap, settings.eps * system.sum_rows(effects) / settings.lost_in_cones)
-    gap /= scale + floor + (objective_rounding + other_rounding) / tol
-    if target is not None:
-        # A smoothed point is defined row by row, however little a row adds to the objective.
-        off_path = system.max(jnp.where(target > 0, jnp.abs(system.complementarity(point, target)) / target, 0))
-        gap = jnp.maximum(gap, off_path / (1 + settings.rounding / tol))
+        effects = jnp.where(system.tangential, jnp.abs(residuals.dual_at_rest) * scales.magnitudes.terms.rows, 0)
+        gap = jnp.maximum(gap, settings.eps * system.sum_rows(effects) / settings.rounding_in_cones)
+
+    # The rounding of the objective is excused in full, and that of the Lagrangian's other terms up to a limit.
+    excused = settings.eps * system.sum(system.magnitude(point.v) * system.magnitude(system.q))
+    excused += jnp.minimum(rounding, settings.gap_excuse * tol * (jnp.abs(residuals.cost) + floor))
+    scale = jnp.minimum(jnp.abs(residuals.cost), jnp.abs(residuals.cost + system.constant))
+    gap /= scale + floor + excused / tol
     return jnp.where(jnp.isnan(gap), jnp.inf, gap)
 
 
-def gap_rounding(scales: Scales) -> Scalar:
-    system = scales.system
-    return system.settings.eps * system.sum(system.magnitude(scales.point.v) * scales.magnitudes.terms.v)
+def _distance_from_target(scales: Scales, request: Request) -> Scalar:
+    """A smoothed point is defined row by row, however little a row adds to the objective."""
+    system, point = scales.system, scales.point
+    errors = jnp.abs(system.complementarity(point, request.target)) / request.target
+    if system.has_cones:
+        errors = jnp.where(system.tangential, jnp.abs(point.slack) / point.cones.slacks(point.slack), errors)
+    return system.max(jnp.where(system.with_slack, errors, 0)) / (1 + system.settings.rounding / request.tol)

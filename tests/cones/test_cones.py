@@ -15,20 +15,13 @@ import sqccqp_jax as sq
 from bench.extensive import extensive_form, variables
 from bench.families import random_qcqp
 from bench.judge import infeasibility_error, promised_error, ray_error
-from bench.planted_cones import CHANGES, N, planted_cones, with_cost
+from bench.planted_cones import CHANGES, N, gradient_of, planted_cones, with_cost
+from bench.planted_cones import jitted_gradient as planted
 from sqccqp_jax import analysis
 from sqccqp_jax._driver.validation import as_arrays
 from sqccqp_jax._jax.targets import Target
 from tests.checks import all_sparse, assert_optimal, changed, solve, status
 from tests.platforms.targets import tracing_for
-
-
-def differentiated(problem, direction, **options):
-    def value(q):
-        solution = sq.solve(with_cost(problem, q), **options)
-        return solution.x @ direction, solution
-
-    return jax.grad(value, has_aux=True)(problem.first.cost.q)
 
 
 def assert_planted(case, run, dtype=np.float64, tol=1e-8, error=1e-4):
@@ -42,9 +35,6 @@ def assert_planted(case, run, dtype=np.float64, tol=1e-8, error=1e-4):
     if case.gradient is not None:
         np.testing.assert_allclose((variables(solution) - case.v) / case.unit, 0, atol=error)
         np.testing.assert_allclose(gradient / case.unit[:N], case.gradient, atol=error)
-
-
-planted = jax.jit(differentiated)
 
 
 @pytest.mark.parametrize("changes", [(), *((name,) for name in CHANGES), CHANGES[2:]], ids=str)
@@ -62,7 +52,7 @@ def test_float32():
 def test_other_ways_to_the_same_solution(way):
     mesh = jax.sharding.Mesh(jax.devices()[:3], ("scenarios",)) if "mesh" in way else None
     run = jax.jit(
-        lambda problem, direction: differentiated(all_sparse(problem) if mesh else problem, direction, mesh=mesh)
+        lambda problem, direction: gradient_of(all_sparse(problem) if mesh else problem, direction, mesh=mesh)
     )
     with contextlib.nullcontext() if mesh else tracing_for(Target("gpu")):
         for seed in range(4):

@@ -11,7 +11,7 @@ from ..._solution import Status
 from ..method import Outcome
 from ..progress import Progress
 from ..request import Request
-from ..termination import measure, residual_scales
+from ..termination import measure
 from .newton import Descender
 
 
@@ -61,24 +61,20 @@ def follow(system: System, scaler: Scaler, request: Request, parameters: Paramet
         estimate = descent.point.moved(jnp.ones_like(mu), descent.step.change)
         inside = system.max(system.boundary_rates(descent.point, descent.step.change)) <= 1
         estimate = select(inside & jnp.isfinite(delta), estimate, descent.point)
-        residuals, scales = system.residuals(estimate), Scales(system, estimate, descent.magnitudes)
-        errors = measure(scales, residuals, residual_scales(scales, residuals, tol), request)
-        objective = residuals.cost + system.constant
         asked = request.only_while(state.progress.running)
-        log = log.add(
-            system, asked, objective, errors, mu=mu, step=descent.length, proximity=delta, newton_steps=descent.steps
-        )
+        errors = (at := measure(Scales(system, estimate, descent.magnitudes), request)).errors
+        log = log.add(asked, at, mu=mu, step=descent.length, proximity=delta, newton_steps=descent.steps)
 
         # A smaller μ helps unless the residuals are all that is left, which is for Newton steps to remove.
         infeasibility = jnp.maximum(errors.primal, errors.dual)
         hold = (errors.gap <= tol) & (infeasibility > tol) & (errors.complementarity < 1)
         next_mu = jnp.where(hold, mu, jnp.maximum(parameters.gamma * mu, jnp.minimum(mu, last_mu)))
         advancing = (next_mu < mu) & (infeasibility <= jnp.maximum(errors.gap, tol)) & jnp.isfinite(delta)
-        progress = state.progress.judged(request, scales, objective, errors, log, advancing=advancing)
-        progress = progress.ended_as({Status.MAX_ITERATIONS: descent.steps >= max_steps})
+        progress = state.progress.update(request, at, log, advancing)
+        progress = progress.overrule({Status.MAX_ITERATIONS: descent.steps >= max_steps})
         return _State(descent.point, descent.magnitudes, next_mu, progress)
 
     state = _State(
-        start.point, scaler.at(system, start.point, measured=False).magnitudes, parameters.mu0, Progress.after(start)
+        start.point, scaler.at(system, start.point, measured=False).magnitudes, parameters.mu0, Progress.init(start)
     )
     return system.devices.while_loop(lambda state: state.progress.running, iteration, state).progress.outcome

@@ -12,9 +12,9 @@ from ..._kkt.system import Point, System
 from ..._solution import Status
 from ..method import RUNNING, WITH_CERTIFICATE, Outcome, is_among
 from ..primal_dual import PrimalDual
-from ..primal_dual.start import cold_start, warm_start
+from ..primal_dual.start import cold_start, path_weights, warm_start
 from ..request import Request
-from ..termination import measure, residual_scales
+from ..termination import measure
 from .centring import centre_scenarios
 from .equations import in_first_stage, lacks_interior, placed_at
 from .path import targets
@@ -24,7 +24,7 @@ def first_mu(system: System, scaler: Scaler, request: Request) -> Scalar:
     """The scale of one scenario's cost, or for a warm start a scale as small as the guess is good."""
     if request.start is None:
         return system.units.mu
-    guess = warm_start(system, scaler, None, request.start, cold_start(system, None))
+    guess = warm_start(system, scaler, None, request.start, cold_start(system, path_weights(system), None))
     mean = system.total_complementarity(guess) / system.degree
     return jnp.where(request.warm, jnp.fmin(mean, system.units.mu), system.units.mu)
 
@@ -59,17 +59,12 @@ def _centred_at(
     system: System, scaler: Scaler, target: RowVector, tol: Scalar, x0: Float[Array, "n1"]
 ) -> tuple[Point, Bool[Array, ""]]:
     """The scenarios' centres at x0, and whether x0 is strictly feasible."""
-    point = placed_at(system, cold_start(system, target), x0)
+    point = placed_at(system, cold_start(system, path_weights(system), target), x0)
     outside = system.any(system.inequality & in_first_stage(system) & ~(point.slack > 0))
     magnitudes = scaler.at(system, point).magnitudes
     centring = centre_scenarios(
         system, magnitudes, point, target, jnp.full_like(tol, system.settings.start_centring), system.valid & ~outside
     )
-    point, residuals = centring.point, system.residuals(centring.point)
-    scales = Scales(system, point, magnitudes)
-    violation = measure(
-        scales, residuals, residual_scales(scales, residuals, tol), Request(tol, target, None, 0)
-    ).primal
-    return point, system.valid & ~outside & (centring.error <= system.settings.start_centring) & (
-        violation <= system.settings.start_centring
-    )
+    violation = measure(Scales(system, centring.point, magnitudes), Request(tol, target, None, 0)).errors.primal
+    centred = jnp.maximum(centring.error, violation) <= system.settings.start_centring
+    return centring.point, system.valid & ~outside & centred

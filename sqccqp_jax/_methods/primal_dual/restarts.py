@@ -11,7 +11,7 @@ import enum
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from ..._jax.records import record
+from ..._jax.records import record, select
 from ..._jax.workarounds import unhoisted
 from ..._kkt.scales import Scaler
 from ..._kkt.system import RowMask, System
@@ -19,7 +19,8 @@ from ..._solution import Status
 from ..method import Method, Outcome, first_that_holds
 from ..request import Request
 from .iteration import Run
-from .start import cold_start, warm_start
+from .parameters import Parameters
+from .start import cold_start, path_weights, warm_start
 
 
 class _Kind(enum.IntEnum):
@@ -42,17 +43,19 @@ class PrimalDual(Method):
 
         def run_next(runs: _Runs) -> _Runs:
             warm, phase_one = runs.next == _Kind.WARM, runs.next == _Kind.PHASE_ONE
-            posed = unhoisted(system, runs).without(phase_one & runs.receding)
+            posed = unhoisted(system, runs).without(phase_one & runs.left_out)
             posed = posed.without_costs([marks | phase_one for marks in runs.costless])
-            start = cold_start(posed, request.target)
+            weights = path_weights(posed)
+            start = cold_start(posed, weights, request.target)
             if request.start is not None:
                 cold, guess = start, request.start
                 start = system.devices.cond(
                     warm, lambda: warm_start(posed, scaler, request.target, guess, cold), lambda: cold
                 )
-            asked = request.only_while(runs.next != _Kind.NONE)
-            run = Run(posed, scaler, asked, aggressive=warm | (runs.next == _Kind.COLD), phase_one=phase_one)
-            return runs.after(system, *run.solve_from(system.agreed_point(start), runs.outcome), request)
+            asked = dataclasses.replace(request.only_while(runs.next != _Kind.NONE), feasibility_only=phase_one)
+            usual, cautious = Parameters.usual(system.settings), Parameters.cautious(system.settings)
+            run = Run(posed, scaler, asked, weights, select(runs.next < _Kind.CAUTIOUS, usual, cautious))
+            return runs.update(system, *run.solve_from(system.agreed_point(start), runs.outcome), request)
 
         first = jnp.where(system.valid, jnp.where(request.warm, _Kind.WARM, _Kind.COLD), _Kind.NONE)
         costless = [jnp.zeros((stage.count, 1), bool) for stage in system.stages]
@@ -65,12 +68,12 @@ class _Runs:
     next: Int[Array, ""]
     """The `_Kind` of run to make."""
     outcome: Outcome
-    receding: RowMask
+    left_out: RowMask
     """The rows that phase I leaves out."""
     costless: list[Bool[Array, "K 1"]]
     """In each stage, the scenarios of probability 0 that have no best response."""
 
-    def after(self, system: System, latest: Outcome, receding: RowMask, request: Request) -> "_Runs":
+    def update(self, system: System, latest: Outcome, left_out: RowMask, request: Request) -> "_Runs":
         solved, infeasible = latest.status == Status.SOLVED, latest.status == Status.INFEASIBLE
         phase_one, exhausted = self.next == _Kind.PHASE_ONE, latest.log.iterations >= request.max_iter
         done = solved | infeasible | phase_one | exhausted
@@ -88,7 +91,7 @@ class _Runs:
 
         costless, dropped = self._costless_after(system, latest)
         following = jnp.where(done, _Kind.NONE, jnp.where(dropped, _Kind.COLD, following))
-        return _Runs(following, dataclasses.replace(latest, status=status), receding, costless)
+        return _Runs(following, dataclasses.replace(latest, status=status), left_out, costless)
 
     def _costless_after(self, system: System, latest: Outcome) -> tuple[list[Array], Bool[Array, ""]]:
         """With those of probability 0 in which a ray moves, and whether there are any new ones."""

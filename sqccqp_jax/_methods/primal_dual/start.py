@@ -7,10 +7,22 @@ from ..._kkt.layout import RowVector
 from ..._kkt.scales import Scaler
 from ..._kkt.stage import AbstractStage, Variables
 from ..._kkt.system import Point, System
-from .weights import path_weights
 
 
-def cold_start(system: System, target: RowVector | None) -> Point:
+def path_weights(system: System) -> RowVector:
+    """The weights ω of the central path, on which s·λ = μ ω. They are 0 except in inequalities.
+
+    A row whose multiplier is far above the others' sits far closer to its boundary, and blocks every step. The first
+    stage's are about K times a scenario's, so its rows weigh more. A rare scenario weighs little, so that it converges
+    with the others.
+    """
+    count, rest = system.scenario_count, (stage.probability for stage in system.stages[1:])
+    first = jnp.full((1, 1), count**system.settings.first_stage_power, system.dtype)
+    weights = [first, *(jnp.where(p > 0, count * p / system.devices.sum(p.sum()), 1) for p in rest)]
+    return jnp.where(system.inequality, system.by_scenario(weights).rows, 0)
+
+
+def cold_start(system: System, weights: RowVector, target: RowVector | None) -> Point:
     """A perfectly centred point, one unit from the bounds where they leave room."""
 
     def inside(stage: AbstractStage, unit: Variables) -> Variables:
@@ -22,7 +34,7 @@ def cold_start(system: System, target: RowVector | None) -> Point:
     v = system.join(map(inside, system.stages, system.split(units.v)))
     sizes = jnp.maximum(jnp.abs(system.constraints(v, system.Q(v))), settings.start_slack * units.rows)
     slack, cones = system.cones.cold_start(sizes)
-    product = settings.start_mu * units.mu * path_weights(system)
+    product = settings.start_mu * units.mu * weights
     product = product if target is None else product + 2 * target
     others = (system.equality | ~system.present).astype(system.dtype)
     return Point(

@@ -3,29 +3,30 @@
 The symbols are those of `homogeneous.py`.
 """
 
-from collections.abc import Callable
-from typing import NamedTuple
+import dataclasses
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool
 
 from ..._jax.records import record, select
-from ..._kkt.equations import KKT, Accuracy, Regularisation
-from ..._kkt.layout import Pair, QuadraticDuals, RowVector, Scalar, Vector
+from ..._kkt.equations import KKT, Accuracy
+from ..._kkt.layout import QuadraticDuals, RowVector, Scalar, Vector
 from ..._kkt.refinement import solve_refined
-from ..._kkt.scales import Scales
-from ..._kkt.system import Point, Residuals, System
-from .homogeneous import Aim, Direction, Gap, HomogeneousEquations, Iterate
-from .weights import path_weights
+from ..._kkt.system import Point, Residuals, System, general_rows
+from ..request import Request
+from ..termination import Measurement
+from .homogeneous import Aim, Direction, HomogeneousEquations, Iterate
+from .parameters import Parameters
+from .safeguards import Safeguards
 
 
 @record
-class Forecast:
-    """What H is to expect of the multipliers.
+class Extrapolation:
+    """The multipliers that H is to use.
 
-    They can grow manyfold in a step: all of them on the way to a certificate, and one scenario's when it begins to hem
-    x in. Unless H expects the curvature of their rows to grow with them, v overshoots and swings.
+    They can grow manyfold in a step: all of them on the way to a certificate, and one scenario's when it begins to bind
+    x. Unless H expects the curvature of their rows to grow with them, v overshoots and oscillates.
     """
 
     quad_duals: QuadraticDuals
@@ -44,172 +45,170 @@ class Step:
     decrease: Scalar
     """αρ, the share by which the residuals fell."""
     accuracy: Accuracy
-    forecast: Forecast
+    extrapolation: Extrapolation
 
     @classmethod
-    def standing(cls, system: System, iterate: Iterate, length: float, decrease: float) -> "Step":
+    def none(cls, system: System, iterate: Iterate, length: float, decrease: float) -> "Step":
         """One that stays where it is."""
         one, point = jnp.ones((), system.dtype), iterate.point
-        forecast = Forecast(system.quadratic_duals(point.dual), one)
-        return cls(iterate, jnp.zeros_like(point.v), length * one, decrease * one, Accuracy.unbiased(0 * one), forecast)
-
-
-class Tactics(NamedTuple):
-    regularisation: Regularisation
-    allowed: Callable[[], Pair]
-    """The error that refinement may leave in the corrector's equations."""
-    refining: Bool[Array, ""]
-    aggressive: Bool[Array, ""]
-    """Whether to take the short cuts that nearly always pay."""
-    near_the_end: Bool[Array, ""]
+        same = Extrapolation(system.quadratic_duals(point.dual), one)
+        return cls(iterate, jnp.zeros_like(point.v), length * one, decrease * one, Accuracy.unbiased(0 * one), same)
 
 
 def predictor_corrector(
-    last: Step, scales: Scales, residuals: Residuals, target: RowVector | None, gap: Gap, tactics: Tactics
+    last: Step, at: Measurement, request: Request, weights: RowVector, parameters: Parameters, safeguards: Safeguards
 ) -> Step:
-    """The step from where the last one ended."""
-    system, here, forecast, aggressive = scales.system, last.iterate, last.forecast, tactics.aggressive
+    """The step from where the last one ended, towards the central path s·λ = μ · `weights` + target."""
+    system, point, kappa, target = at.scales.system, last.iterate.point, last.iterate.kappa, request.target
 
     # Factor the equations, and find μ.
-    kkt = KKT.factor(scales, residuals.Qv, tactics.regularisation, forecast.quad_duals)
-    equations = HomogeneousEquations(kkt, here.kappa, residuals, target, gap)
-    weights = path_weights(system, jnp.where(aggressive, here.point.dual, 0))
+    kkt = KKT.factor(at.scales, at.residuals.Qv, safeguards.regularisation, last.extrapolation.quad_duals)
+    equations = HomogeneousEquations(kkt, kappa, _relaxed(at, request, parameters), target, at.gap_rounding)
     mu = equations.G / (system.sum_rows(weights) + 1)
 
     # The affine step aims at zero residuals and zero products. How far it gets sets σ.
-    predictor = equations.affine_direction()
-    sigma = _centring(system, predictor)
+    affine = equations.affine_direction()
+    sigma = _centring(system, affine)
 
     # The combined step aims at the central path at σμ, and corrects for the affine step's second-order terms.
-    products, tau_kappa = _second_order_products(here, predictor, target)
-    products *= jnp.where(tactics.near_the_end, _kink_factor(system, here.point, predictor), 1)
     combined = Aim(
         rho=1 - sigma,
-        products=equations.affine.products + (sigma * mu * weights - products) * kkt.scaling.over_dual,
-        kappa=sigma * mu - here.kappa - tau_kappa,
-        h=_second_order_residuals(system, here.point, predictor.change.point, forecast),
+        d=equations.affine.d
+        + (sigma * mu * weights - _second_order_products(at, request, affine)) * kkt.scaling.over_dual,
+        d_kappa=sigma * mu - kappa - affine.tau * (affine.tau * kappa + affine.kappa),
+        h=_second_order_residuals(system, point, affine.change, last.extrapolation),
     )
-    solution, accuracy = solve_refined(
-        kkt, equations.rhs(combined), tactics.allowed, tactics.refining, bordered=equations
-    )
+    allowed = lambda: safeguards.allowed_error(at, request.tol)  # noqa: E731
+    solution, accuracy = solve_refined(kkt, equations.rhs(combined), allowed, safeguards.refining, bordered=equations)
     direction = equations.direction(combined, solution)
 
     # Move, reset τ to 1, and bring back the rows that the step overshot.
-    fraction = _step_fraction(system, sigma, aggressive)
-    alpha = _step_length(system, direction, fraction, forecast, aggressive)
+    alpha = _step_length(system, point, direction, last.extrapolation, parameters)
     inverse_tau, decrease = 1 / (1 + alpha * direction.tau), alpha * (1 - sigma)
-    reach, change = alpha * inverse_tau, direction.change
-    moved = here.point.moved(reach, change.point)
     on_path = (1 - decrease) * mu * weights + (0 if target is None else target)
-    least_products = jnp.where(aggressive, system.settings.recentring, 0) * on_path
-    moved = Point(moved.v, *moved.cones.spectra(moved.slack, moved.dual))
-    point = _inside(system, here.point, moved, (1 - fraction) / 2, least_products)
+    end = _inside(system, point, point.moved(alpha * inverse_tau, direction.change), on_path, parameters)
+    iterate = Iterate(end, kappa + alpha * inverse_tau * direction.kappa)
 
-    forecast = _forecast(system, here.point, point, inverse_tau, aggressive)
-    kappa = here.kappa + reach * change.kappa
-    step = Step(Iterate(point, kappa), point.v - here.point.v, alpha, decrease, accuracy, forecast)
-    finite = jnp.isfinite(kappa + reach * system.sum(jnp.abs(change.point.v)))
-    sound = finite & equations.sound & _is_sound(system, step, tactics.regularisation)
-    return select(sound, step, Step.standing(system, here, length=0, decrease=0))
+    extrapolation = _extrapolate(system, point, end, inverse_tau, parameters)
+    step = Step(iterate, end.v - point.v, alpha, decrease, accuracy, extrapolation)
+    finite = jnp.isfinite(iterate.kappa + alpha * inverse_tau * system.sum(jnp.abs(direction.change.v)))
+    sound = finite & equations.sound & safeguards.accept(accuracy) & (alpha > system.settings.shortest_step)
+    return select(sound, step, Step.none(system, last.iterate, length=0, decrease=0))
 
 
-def _centring(system: System, predictor: Direction) -> Scalar:
+def _relaxed(at: Measurement, request: Request, parameters: Parameters) -> Residuals:
+    """Curved rows that leave no interior have no multipliers. So a cautious run lets them give, within `tol`."""
+    system, residuals = at.scales.system, at.residuals
+    if not (system.has_quadratic_rows or system.has_cones):
+        return residuals
+
+    def relaxed() -> RowVector:
+        curved = system.inequality & general_rows(system, lambda stage: (stage.first_cone_row, stage.b.shape[1]))
+        return residuals.primal - jnp.where(curved, parameters.relaxation * request.tol * at.divisors.rows, 0)
+
+    primal = system.devices.cond(parameters.relaxation > 0, relaxed, lambda: residuals.primal)
+    return dataclasses.replace(residuals, primal=primal)
+
+
+def _centring(system: System, affine: Direction) -> Scalar:
     """σ."""
-    shortfall = jnp.maximum(1 - predictor.to_boundary, system.settings.least_shortfall)
+    shortfall = jnp.maximum(1 - affine.to_boundary, 1 - system.settings.step_fraction)
     return shortfall**2 * jnp.minimum(shortfall, system.settings.max_centring_factor)
 
 
-def _second_order_products(here: Iterate, predictor: Direction, target: RowVector | None) -> tuple[RowVector, Scalar]:
-    """Mehrotra's Δs·Δλ and Δτ·Δκ, in the model's own variables, whose changes are Δτ z + dz."""
-    point, change, tau = here.point, predictor.change.point, predictor.tau
-    products = point.cones.products((1 + tau) * point.slack + change.slack, (1 + tau) * point.dual + change.dual)
-    return products if target is None else products - (1 + tau) ** 2 * target, tau * (
-        tau * here.kappa + predictor.change.kappa
-    )
+def _second_order_products(at: Measurement, request: Request, affine: Direction) -> RowVector:
+    """What the whole affine step would leave of s·λ − target, in the model's own variables. That is Mehrotra's Δs·Δλ."""
+    system, point, change, tau = at.scales.system, at.scales.point, affine.change, 1 + affine.tau
+    products = point.cones.products(tau * point.slack + change.slack, tau * point.dual + change.dual)
+    products = products if request.target is None else products - tau**2 * request.target
+
+    def at_kinks() -> RowVector:
+        """Near a kink the affine step only halves s and λ, and Mehrotra's term gains another eighth.
+
+        With this factor on the term, the one that falls faster comes nearly to zero.
+        """
+        fall = jnp.maximum(system.boundary_rates(point, change) - affine.tau, 0.5)
+        return jnp.where(system.inequality, jnp.maximum(system.settings.kink_correction / fall**2, 1), 1) * products
+
+    if request.smoothed is True:
+        return products
+    near = (at.errors.gap <= system.settings.kink_correction_gap) & ~_residuals_lag(at, request)
+    return system.devices.cond(near & ~jnp.asarray(request.smoothed), at_kinks, lambda: products)
 
 
-def _kink_factor(system: System, point: Point, predictor: Direction) -> RowVector:
-    """What takes the correction all the way, for a pair whose members both fall.
-
-    Near a kink, the affine step only halves both, and Mehrotra's term gains another eighth. With this factor on it, the
-    one that falls faster comes nearly to zero.
-    """
-    fall = system.boundary_rates(point, predictor.change.point) - predictor.tau
-    return jnp.where(
-        system.inequality, jnp.maximum(system.settings.kink_correction / jnp.maximum(fall, 0.5) ** 2, 1), 1
-    )
+def _residuals_lag(at: Measurement, request: Request) -> Bool[Array, ""]:
+    return at.scales.system.has_cones & (at.errors.gap <= request.tol) & (at.errors.reported > request.tol)
 
 
 def _second_order_residuals(
-    system: System, point: Point, change: Point, forecast: Forecast
+    system: System, point: Point, change: Point, extrapolation: Extrapolation
 ) -> tuple[ArrayLike, ArrayLike]:
     """Σ dλ[j] Q[j] dv and ½⟨dv, Q[j] dv⟩. The residuals are only quadratic, so they have no further terms."""
     if not system.has_quadratic_rows:
         return 0, 0
     # The part of dλ that H expects is of first order already.
     unexpected = jax.tree.map(
-        lambda dual, expected: jnp.where(forecast.divergence == 1, dual - expected, 0),
-        system.quadratic_duals(point.dual + change.dual),
-        forecast.quad_duals,
+        lambda dual, ddual, expected: jnp.where(extrapolation.divergence == 1, dual + ddual - expected, 0),
+        *map(system.quadratic_duals, (point.dual, change.dual)),
+        extrapolation.quad_duals,
     )
-    (of_dual, of_rows), share = system.second_order(change.v, unexpected), float(system.settings.quadratic_correction)
-    return share * of_dual, share * jnp.where(system.present, of_rows / 2, 0)
-
-
-def _step_fraction(system: System, sigma: Scalar, aggressive: Bool[Array, ""]) -> Scalar:
-    """The nearer the affine step came to the end, the nearer this one may go to the boundary."""
-    settings = system.settings
-    fraction = jnp.clip(1 - jnp.sqrt(sigma), settings.step_fraction, settings.final_step_fraction)
-    return jnp.where(aggressive, fraction, settings.cautious_step_fraction)
+    of_dual, of_rows = system.second_order(change.v, unexpected)
+    return of_dual, jnp.where(system.present, of_rows / 2, 0)
 
 
 def _step_length(
-    system: System, direction: Direction, fraction: Scalar, forecast: Forecast, aggressive: Bool[Array, ""]
+    system: System, point: Point, direction: Direction, extrapolation: Extrapolation, parameters: Parameters
 ) -> Scalar:
     """α."""
-    settings, inside = system.settings, jnp.minimum(1, fraction * direction.to_boundary)
+    settings, inside = system.settings, jnp.minimum(1, parameters.step_fraction * direction.to_boundary)
     # Among many rows a few always block the step. Passing them gains as much as further correctors would (Gondzio,
     # "Multiple centrality corrections in a primal-dual method for linear programming", 1996), without their solves.
-    beyond = jnp.minimum(settings.overshoot * inside, inside + settings.overshoot_share * (1 - inside))
-    beyond = jnp.minimum(beyond, settings.step_fraction * direction.to_tau_kappa_boundary)
-    alpha = jnp.where(aggressive, jnp.maximum(inside, beyond), inside)
-    if not system.has_quadratic_rows:
+    beyond = jnp.minimum(parameters.overshoot * inside, inside + settings.overshoot_share * (1 - inside))
+    alpha = jnp.maximum(inside, jnp.minimum(beyond, parameters.step_fraction * direction.to_tau_kappa_boundary))
+    if system.has_quadratic_rows:
+        least_tau = 1 / (settings.unexpected_growth * extrapolation.divergence)
+        alpha = jnp.where(1 + alpha * direction.tau < least_tau, (least_tau - 1) / direction.tau, alpha)
+    if not system.has_cones:
         return alpha
-    least_tau = 1 / (settings.unexpected_growth * forecast.divergence)
-    return jnp.where(1 + alpha * direction.tau < least_tau, (least_tau - 1) / direction.tau, alpha)
+
+    # The inequalities of a frame only bound its cone from outside, so a step that is to stay inside backtracks.
+    def leaves_a_cone(alpha: Scalar) -> Bool[Array, ""]:
+        def leaves() -> Bool[Array, ""]:
+            farther = alpha / parameters.step_fraction
+            end = point.moved(farther / (1 + farther * direction.tau), direction.change)
+            return system.any(system.inequality & (jnp.minimum(*end.cones.spectra(end.slack, end.dual)[:2]) < 0))
+
+        return system.devices.cond(
+            (parameters.overshoot == 1) & (alpha > settings.shortest_step), leaves, lambda: jnp.asarray(False)
+        )
+
+    return system.devices.while_loop(leaves_a_cone, lambda alpha: settings.backtracking * alpha, alpha)
 
 
-def _inside(system: System, old: Point, new: Point, least_share: Scalar, least_products: RowVector) -> Point:
-    """Reflects slacks and multipliers that passed zero, and leaves each at least a share of what it was.
+def _inside(system: System, old: Point, new: Point, on_path: RowVector, parameters: Parameters) -> Point:
+    """Reflects the slacks and multipliers that passed zero, and raises the products that are far below the path's.
 
-    Of each pair, the one that fell more is then raised until the product is large enough. Only such rows gain a
-    residual.
+    Of each such pair, the one that fell more is raised. Only these rows gain a residual.
     """
+    settings, (slack, dual, frames) = system.settings, new.cones.spectra(new.slack, new.dual)
 
     def reflected(before: RowVector, after: RowVector) -> RowVector:
-        return jnp.maximum(jnp.maximum(after, -system.settings.reflection * after), least_share * before)
+        least = (1 - settings.step_fraction) / 2 * before
+        return jnp.maximum(jnp.maximum(after, -settings.reflection * after), least)
 
-    slack, dual = reflected(old.slack, new.slack), reflected(old.dual, new.dual)
-    slack_fell = new.slack * old.dual < new.dual * old.slack
-    lift = jnp.maximum(least_products / (slack * dual), 1)
-    slack = jnp.where(system.inequality, jnp.where(slack_fell, lift * slack, slack), new.slack)
-    dual = jnp.where(system.inequality, jnp.where(slack_fell, dual, lift * dual), new.dual)
-    return system.agreed_point(Point(new.v, *new.cones.between(slack, dual)))
+    s, lam = reflected(old.slack, slack), reflected(old.dual, dual)
+    slack_fell, least_product = slack * old.dual < dual * old.slack, parameters.recentring * on_path
+    raised = jnp.maximum(least_product / jnp.where(slack_fell, lam, s), jnp.where(slack_fell, s, lam))
+    slack = jnp.where(system.inequality, jnp.where(slack_fell, raised, s), slack)
+    dual = jnp.where(system.inequality, jnp.where(slack_fell, lam, raised), dual)
+    return system.agreed_point(Point(new.v, *frames.between(slack, dual)))
 
 
-def _forecast(system: System, old: Point, new: Point, inverse_tau: Scalar, aggressive: Bool[Array, ""]) -> Forecast:
-    most = jnp.where(aggressive, system.settings.dual_growth, 1)
+def _extrapolate(system: System, old: Point, new: Point, inverse_tau: Scalar, parameters: Parameters) -> Extrapolation:
     divergence = jnp.where(inverse_tau > system.settings.divergence, inverse_tau, 1)
     quad_duals = jax.tree.map(
-        lambda before, after: after * jnp.fmax(jnp.minimum(after / before, most), divergence),
+        lambda before, after: after * jnp.fmax(jnp.minimum(after / before, parameters.dual_growth), divergence),
         system.quadratic_duals(old.dual),
         system.quadratic_duals(new.dual),
     )
-    return Forecast(quad_duals, divergence)
-
-
-def _is_sound(system: System, step: Step, regularisation: Regularisation) -> Bool[Array, ""]:
-    """Rounding can swamp a solve, and is worth another try with more regularisation, unless there is much already."""
-    settings, accuracy = system.settings, step.accuracy
-    solved = (accuracy.error < settings.failed_solve) | accuracy.biased | (regularisation.most > settings.failed_solve)
-    return solved & (step.length > settings.shortest_step)
+    return Extrapolation(quad_duals, divergence)
