@@ -45,7 +45,9 @@ ABLATIONS = {
     "Extrapolating divergence": {"divergence": math.inf},
     "Limit on divergence": {"unexpected_growth": math.inf},
     "Staying inside cones": {(iteration.Run, "_parameters"): lambda run, _: run.parameters},
-    "Dropping the embedding": {(step, "HomogeneousEquations"): lambda *given, E=step.HomogeneousEquations: E(*given[:-1], 0)},
+    "Dropping the embedding": {
+        (step, "HomogeneousEquations"): lambda *given, E=step.HomogeneousEquations: E(*given[:-1], 0)
+    },
     "Lazy refinement": {"refine_below": math.inf},
     "Short steps refine": {"refine_below_step": 0},
     "Cutting the regularisation": {"regularisation_cut": 1},
@@ -55,7 +57,13 @@ ABLATIONS = {
     "Stretch": {"stretch": math.inf},
     "Scale from curvature": {"curvature_share": 0},
     "Polishing": {(progress, "_polishes"): lambda _: np.False_},
-    "Restarts": {(restarts._Runs, "update"): lambda runs, system, latest, *rest: (lambda new: dataclasses.replace(new, next=jax.numpy.where(latest.status == sq.Status.UNBOUNDED, new.next, restarts._Kind.NONE)))(_UPDATE(runs, system, latest, *rest))},
+    "Restarts": {
+        (restarts._Runs, "update"): lambda runs, system, latest, *rest: (
+            lambda new: dataclasses.replace(
+                new, next=jax.numpy.where(latest.status == sq.Status.UNBOUNDED, new.next, restarts._Kind.NONE)
+            )
+        )(_UPDATE(runs, system, latest, *rest))
+    },
     "Relaxation": {"relaxation": 0},
     "Ray pace": {"ray_pace_power": -100},
     "Runaway": {"runaway_slack": math.inf},
@@ -64,7 +72,13 @@ ABLATIONS = {
     "Rising": {"rising_kappa": math.inf},
     "Krylov restarts": {"krylov_restarts": 1},
     "Null": {"null_direction": 0},
-    "Merges": {"refinement_stall": 0.9, "kink_correction_gap": 1e-4, "solve_tolerance": 0.01, "useful_step": 0.0, "bias_share": 0.5},
+    "Merges": {
+        "refinement_stall": 0.9,
+        "kink_correction_gap": 1e-4,
+        "solve_tolerance": 0.01,
+        "useful_step": 0.0,
+        "bias_share": 0.5,
+    },
 }
 FAMILIES = {
     "qcqp": lambda seed, scenarios: random_qcqp(scenarios, 10, 8, 1, 3, 2, seed),
@@ -85,9 +99,16 @@ def small_problems(dtype, count):
         for (model, statuses), seed in itertools.product(MODELS.items(), seeds)
         for status in statuses
     ]
-    awkward = [awkward_case(SHAPES["mixed"], kind, seed, decades * (seed % 2))[:2] for kind in STATUSES for seed in seeds]
+    awkward = [
+        awkward_case(SHAPES["mixed"], kind, seed, decades * (seed % 2))[:2] for kind in STATUSES for seed in seeds
+    ]
     kinds = (planted, planted.planted_case), (planted_cones, planted_cones.planted_cones)
-    cases = [(kind.errors_of, make(seed, [change], strength)) for kind, make in kinds for change in kind.CHANGES for seed in seeds]
+    cases = [
+        (kind.errors_of, make(seed, [change], strength))
+        for kind, make in kinds
+        for change in kind.CHANGES
+        for seed in seeds
+    ]
     return applied, awkward, cases
 
 

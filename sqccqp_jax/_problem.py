@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from ._jax.records import public_record, static
+from ._jax.tracing import is_traced
 from ._sparse import Sparse, adopted
 
 INFINITE = 1e20
@@ -81,23 +82,43 @@ class Quadratic:
 
 @public_record
 class Cones:
-    """b − A v − T x lies in second-order cones {(t, u): |u| ≤ t}. Only the second stage has `T`."""
+    """b − A v − T x lies in second-order cones, then exponential cones, then power cones, in that order of its rows.
+
+    Only the second stage has `T`. The fields that say which cones there are are static, so new ones are traced anew.
+    """
 
     A: Matrix = ABSENT
     """The coefficients of the stage's own variables, `(m, n)`. Beside a `T` it may be left out."""
     b: Vector = ABSENT
-    """`(m,)`, or a scalar. It is required. A cone whose t has an infinite `b` is absent."""
-    sizes: tuple[int, ...] = static(default=ABSENT)
-    """The rows in each cone, of which the first is its t. They add up to m, and new sizes compile anew."""
+    """`(m,)`, or a scalar. It is required. A cone is absent if `b` is infinite in its t, or in a power cone's r."""
+    sizes: tuple[int, ...] = static(default=())
+    """The rows in each second-order cone {(t, u): |u| ≤ t}, of which the first is its t."""
     T: Matrix | None = None
     """The coefficients of x, `(m, n1)`."""
+    exponential: int = static(default=0)
+    """The number of triples of rows (r, s, t) with s·exp(r/s) ≤ t and s ≥ 0."""
+    powers: tuple[float, ...] = static(default=())
+    """For each α in (0, 1), a triple of rows (r, s, t) with r^α s^(1−α) ≥ |t| and r, s ≥ 0."""
 
     def __post_init__(self) -> None:
         _adopt_sparse(self, A=2, T=2)
-        if not isinstance(self.sizes, tuple) or not all(type(size) is int for size in self.sizes):
-            object.__setattr__(
-                self, "sizes", self.sizes if self.sizes is None else tuple(np.ravel(self.sizes).tolist())
-            )
+        # Static fields must be hashable. What cannot be made so is refused, by name, in `solve`.
+        for name, plain in (("sizes", int), ("powers", float)):
+            value = getattr(self, name)
+            if not (
+                value is None or is_traced(value) or (isinstance(value, tuple) and set(map(type, value)) <= {plain})
+            ):
+                object.__setattr__(self, name, tuple(np.ravel(value).tolist()))
+        if isinstance(self.exponential, np.integer):
+            object.__setattr__(self, "exponential", int(self.exponential))
+
+
+@public_record
+class StackedCones(Cones):
+    """A list of blocks as one, with their rows sorted by the kind of cone."""
+
+    order: tuple[int, ...] = static(default=())
+    """The place here of each row of the list. Multipliers are in the list's order."""
 
 
 @public_record
@@ -116,7 +137,7 @@ class Stage:
     upper: Vector | None = None
     """Upper bounds, likewise."""
     cones: Cones | Sequence[Cones] | None = None
-    """Second-order cones."""
+    """Second-order, exponential and power cones."""
 
 
 @public_record

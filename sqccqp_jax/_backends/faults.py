@@ -55,7 +55,7 @@ def possible_faults(problem: Problem, layout: FlatLayout, units: Sequence[Array]
                 table = StageCones.of(holder.cones).table
                 fixed = entries[..., table.source[~table.switch & (table.factor != 0)]]
                 yield (
-                    f"{prefix}{name} is infinite in a row that is not a cone's first",
+                    f"{prefix}{name} is infinite in a row that is not a cone's t, or a power cone's r",
                     (abs(fixed) >= INFINITE).any(axes),
                 )
             elif name not in _MAY_BE_INFINITE:

@@ -12,6 +12,8 @@ from jaxtyping import Array, Float
 from .._problem import Cones
 from .._sparse import Sparse
 from .cone import CurvedCone, RowTable
+from .exponential import Exponential
+from .power import Power
 from .second_order import SecondOrder
 
 
@@ -19,10 +21,15 @@ from .second_order import SecondOrder
 class StageCones:
     kinds: tuple[CurvedCone, ...] = ()
     """In the order of their rows."""
+    order: tuple[int, ...] = ()
+    """That of `StackedCones`, if users hold the multipliers in another order than the rows."""
 
     @classmethod
     def of(cls, cones: Cones | None) -> "StageCones":
-        return cls((SecondOrder(cones.sizes),) if cones is not None and cones.sizes else ())
+        if cones is None:
+            return cls()
+        given = (SecondOrder, cones.sizes), (Exponential, cones.exponential), (Power, cones.powers)
+        return cls(tuple(kind(which) for kind, which in given if which), getattr(cones, "order", ()))
 
     def __len__(self) -> int:
         """The rows at rest."""
@@ -54,6 +61,11 @@ class StageCones:
         return Sparse(values, (row, columns[entry]), (len(source), n))
 
     def as_stated(self, dual: Float[Array, "K at_rest"]) -> Float[Array, "K m"]:
-        """The adjoint of `at_rest`."""
+        """Multipliers as users hold them, by the adjoint of `at_rest`."""
         source, factor = self.table.source, self.table.factor[None].astype(dual.dtype)
-        return jnp.zeros((len(dual), source.max() + 1), dual.dtype).at[:, source].add(dual * factor)
+        stated = jnp.zeros((len(dual), source.max() + 1), dual.dtype).at[:, source].add(dual * factor)
+        return stated[:, np.array(self.order)] if self.order else stated
+
+    def from_stated(self, dual: Float[Array, "K m"]) -> Float[Array, "K at_rest"]:
+        """What `Cone.warm_start` takes."""
+        return self.at_rest(dual[:, np.argsort(self.order)] if self.order else dual)

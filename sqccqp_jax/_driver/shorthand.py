@@ -1,6 +1,8 @@
 """Spelling out what users may abbreviate: parts that are zero, scalars for vectors, and lists of blocks."""
 
 import dataclasses
+import functools
+import operator
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -9,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._fields import arrays_of, axes_of
-from .._problem import Cones, Cost, Quadratic
+from .._problem import Cones, Cost, Quadratic, StackedCones
 from .._sparse import Sparse, as_sparse
 
 Blocks = dict[str, dict[str, Any]]
@@ -80,21 +82,54 @@ def _stacked(kind: str, blocks: dict[str, Any]) -> Any:
                 expected = f"{shared}, after any scenario axis, which has one length in every block"
                 raise ValueError(f"{name}.{field} has shape {part.shape}, but should have shape {expected}")
         stacked[field] = _rows_together(parts, rank)
-    if isinstance(first, Cones):
-        for name, block in blocks.items():
-            check_cone_sizes(name, block)
-        stacked["sizes"] = sum((block.sizes for block in blocks.values()), ())
-    return type(first)(**stacked)
+    return _sorted_cones(blocks, stacked) if isinstance(first, Cones) else type(first)(**stacked)
 
 
-def check_cone_sizes(name: str, cones: Any) -> None:
-    sizes, rows = cones.sizes, _row_count(name, cones)
+def _sorted_cones(blocks: dict[str, Cones], stacked: dict[str, Any]) -> Cones:
+    """One block of cones, given the arrays of several one above the other."""
+    kinds, orders = [], []
+    for name, block in blocks.items():
+        check_cones(name, block)
+        kind = np.repeat([0, 1, 2], [sum(block.sizes), 3 * block.exponential, 3 * len(block.powers)])
+        orders.append(sum(map(len, kinds)) + np.array(getattr(block, "order", range(len(kind))), int))
+        kinds.append(kind)
+    cones = {
+        name: functools.reduce(operator.add, (getattr(block, name) for block in blocks.values()))
+        for name in ("sizes", "exponential", "powers")
+    }
+    source = np.argsort(np.concatenate(kinds), kind="stable")
+    place = np.argsort(source)
+    order = place[np.concatenate(orders)]
+    if (order == np.arange(len(order))).all() and (place == order).all():
+        return Cones(**stacked, **cones)
+
+    def moved(field: str, value: Any) -> Any:
+        if isinstance(value, Sparse):
+            return Sparse(value.values, (place[value.indices[0]], value.indices[1]), value.shape[-2:])
+        return value[..., source] if field == "b" else value[..., source, :]
+
+    return StackedCones(
+        **{field: moved(field, value) for field, value in stacked.items()}, **cones, order=tuple(order.tolist())
+    )
+
+
+def check_cones(name: str, cones: Any) -> None:
+    sizes, exponential, powers, rows = cones.sizes, cones.exponential, cones.powers, _row_count(name, cones)
     if not isinstance(sizes, tuple) or not all(isinstance(size, int) for size in sizes):
         raise ValueError(f"{name}.sizes must be a tuple of integers, got {sizes!r}")
     if min(sizes, default=1) < 1:
         raise ValueError(f"{name}.sizes holds {min(sizes)}, but a cone has at least 1 row")
-    if sum(sizes) != rows:
-        raise ValueError(f"{name}.sizes adds up to {sum(sizes)}, but {name}.A has {rows} rows")
+    if not isinstance(exponential, int) or exponential < 0:
+        raise ValueError(f"{name}.exponential must be a count of cones, got {exponential!r}")
+    if not isinstance(powers, tuple) or not all(isinstance(power, int | float) for power in powers):
+        raise ValueError(f"{name}.powers must be a tuple of fixed numbers, which cannot be traced, got {powers!r}")
+    for index, power in enumerate(powers):
+        if not 0 < power < 1:
+            raise ValueError(f"{name}.powers[{index}] is {power}, but must lie strictly between 0 and 1")
+    if sum(sizes) + 3 * (exponential + len(powers)) != rows:
+        triples = {"exponential": exponential, "powers": len(powers)}
+        others = "".join(f", {name}.{field} takes {3 * count} rows" for field, count in triples.items() if count)
+        raise ValueError(f"{name}.sizes adds up to {sum(sizes)}{others}, but {name}.A has {rows} rows")
 
 
 def _rows_together(parts: Sequence[Any], rank: int) -> Any:

@@ -15,7 +15,7 @@ from .._jax.tracing import is_outermost
 from .._problem import Problem, Stage
 from .._solution import SolverWarning
 from .._sparse import Sparse
-from .shorthand import Blocks, check_cone_sizes, size_of, spelled_out
+from .shorthand import Blocks, check_cones, size_of, spelled_out
 
 
 def as_arrays(problem: Problem) -> Problem:
@@ -218,5 +218,5 @@ def _checked(prefix: str, holder: Any, sizes: dict[str, Any]) -> Any:
 
     holder = map_fields(check, holder)
     if "cones.b" in present:
-        check_cone_sizes(f"{prefix}cones", holder.cones)
+        check_cones(f"{prefix}cones", holder.cones)
     return holder

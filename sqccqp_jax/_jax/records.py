@@ -24,12 +24,17 @@ def record(cls: type[T]) -> type[T]:
 
 @dataclass_transform(frozen_default=True, field_specifiers=(static, dataclasses.field))
 def public_record(cls: type[T]) -> type[T]:
-    """A `record` that `jax.export` can serialise. Its static fields go as JSON, and its name must never change."""
+    """A `record` that `jax.export` can serialise. Its static fields go as JSON, and its name must never change.
+
+    A static field that is added later goes last, and takes its default in what was stored before.
+    """
+    made: Any = record(cls)
+    defaults = [field.default for field in dataclasses.fields(made) if field.metadata.get("static")]
     return jax.export.register_pytree_node_serialization(
-        record(cls),
+        made,
         serialized_name=f"{cls.__module__}.{cls.__name__}",
         serialize_auxdata=lambda fields: json.dumps(fields).encode(),
-        deserialize_auxdata=lambda text: _with_tuples(json.loads(text)),
+        deserialize_auxdata=lambda text: _with_tuples((stored := json.loads(text)) + defaults[len(stored) :]),
     )
 
 

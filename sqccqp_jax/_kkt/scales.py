@@ -49,12 +49,12 @@ class Scales:
     @property
     def dual(self) -> RowVector:
         sizes = jnp.abs(self.point.dual) if self.multipliers is None else self.multipliers
-        return self.point.cones.multipliers(sizes) + self._least_price * self.system.units.prices.rows
+        return self.point.cones.multipliers(sizes) + self._least_price * self._row_prices
 
     @property
     def price(self) -> RowVector:
         """The multiplier with which a row would matter as much as the smallest cost."""
-        return self.magnitudes.cost / self.magnitudes.extent * self.system.units.prices.rows
+        return self.magnitudes.cost / self.magnitudes.extent * self._row_prices
 
     @property
     def dual_equations(self) -> Vector:
@@ -69,6 +69,12 @@ class Scales:
     def rows_with_floor(self, floor: float) -> RowVector:
         """The terms of r_primal at rest, plus this many units at the point's extent."""
         return self.magnitudes.terms.rows + floor * self.magnitudes.extent * self.system.units.rows
+
+    @property
+    def _row_prices(self) -> RowVector:
+        units = self.system.units
+        in_frame = self.point.cones.sizes_in_frame(units.rows)
+        return units.prices.rows if in_frame is units.rows else units.prices.rows * (units.rows / in_frame)
 
     @property
     def _least_extent(self) -> Scalar:
