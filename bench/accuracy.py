@@ -14,24 +14,42 @@ import scipy.sparse as sp
 
 import sqccqp_jax as sq
 
-from .extensive import as_cones, extensive_form, variables
+from .extensive import EXPONENTIAL, SECOND_ORDER, as_cones, extensive_form, moreau_cones, variables
 from .families import random_qcqp
 from .timing import print_table
 
-SHAPES = {"QP": (20, 6, 6, 1, 4, 0), "QCQP": (30, 8, 8, 1, 3, 2), "SOCP": (20, 8, 8, 1, 2, 0)}
-CONES = {"SOCP": (3, 5)}
+SHAPES = {"QP": (20, 6, 6, 1, 4, 0), "QCQP": (30, 8, 8, 1, 3, 2)}
+SHAPES |= dict.fromkeys(("SOCP", "Exponential and power"), (20, 8, 8, 1, 2, 0))
+CONES = {"SOCP": {"cones": (3, 5)}, "Exponential and power": {"exponential": 2, "powers": (0.3,)}}
+
+
+def _surface(kind, rows):
+    """The value, gradient and Hessian of a convex function of a cone's rows that is zero on its curved surface."""
+    if kind == SECOND_ORDER:
+        norm = np.linalg.norm(rows[1:])
+        along = rows[1:] / norm
+        return norm - rows[0], np.r_[-1, along], np.pad(np.eye(len(along)) - np.outer(along, along), (1, 0)) / norm
+    r, s, t = rows
+    if kind == EXPONENTIAL:
+        log, bend = np.log(s / t), np.array([0, 1 / s, -1 / t])
+        return r + s * log, np.array([1, log + 1, -s / t]), s * np.outer(bend, bend)
+    mean, bend = r**kind * s ** (1 - kind), np.array([1 / r, -1 / s, 0])
+    gradient = np.array([-kind * mean / r, (kind - 1) * mean / s, np.sign(t)])
+    return abs(t) - mean, gradient, kind * (1 - kind) * mean * np.outer(bend, bend)
 
 
 def exact_gradient(form, guess, direction):
     """By Newton's method on the rows that bind at the guess. None unless that ends at a strict optimum.
 
-    A cone binds as the row |u| − t ≤ 0, or at its apex as equalities.
+    A cone binds as one row on its curved surface, and as equalities at its apex or on an exponential cone's flat face.
     """
     values, _, limits = form.inequalities(guess)
-    binding, S, heads = limits - values < 1e-8, form.S.toarray(), np.cumsum(form.sizes) - form.sizes
-    apex = (form.s - S @ guess)[heads] < 1e-8
-    surface, at_apex = (form.outside(form.s - S @ guess) > -1e-8) & ~apex, np.repeat(apex, form.sizes)
-    E, e = np.r_[S[at_apex], form.E.toarray()], np.r_[form.s[at_apex], form.e]
+    binding, S, in_cones = limits - values < 1e-8, form.S.toarray(), form.s - form.S @ guess
+    zero = np.abs(in_cones) < 1e-8
+    apex = form.by_cone(zero, np.logical_and)
+    face = (form.kinds == EXPONENTIAL) & zero.take(form.heads + 1, mode="clip") & ~apex
+    surface, held = (form.outside(in_cones) > -1e-8) & ~apex & ~face, zero & np.repeat(apex | face, form.sizes)
+    E, e = np.r_[S[held], form.E.toarray()], np.r_[form.s[held], form.e]
 
     def linearised(v):
         """The binding rows' values and Jacobian, and for each inequality among them its Hessian."""
@@ -42,17 +60,14 @@ def exact_gradient(form, guess, direction):
                 [np.zeros((start, start)), Q, np.zeros([len(v) - start - len(Q)] * 2)]
             )
         hessians = [hessian for hessian, binds in zip(hessians, binding, strict=True) if binds]
-        for head, size in zip(heads[surface], form.sizes[surface], strict=True):
-            U = S[head + 1 : head + size]
-            u = form.s[head + 1 : head + size] - U @ v
-            along = U.T @ u / np.linalg.norm(u)
-            rows.append((S[head] - along)[None])
-            hessians.append((U.T @ U - np.outer(along, along)) / np.linalg.norm(u))
-        return (
-            np.r_[E @ v - e, (values - limits)[binding], form.outside(form.s - S @ v)[surface]],
-            np.vstack(rows),
-            hessians,
-        )
+        excess = [E @ v - e, (values - limits)[binding]]
+        for head, size, kind in zip(form.heads[surface], form.sizes[surface], form.kinds[surface], strict=True):
+            own = S[head : head + size]
+            value, gradient, hessian = _surface(kind, form.s[head : head + size] - own @ v)
+            excess.append(value)
+            rows.append(-gradient @ own)
+            hessians.append(own.T @ hessian @ own)
+        return np.hstack(excess), np.vstack(rows), hessians
 
     v, duals = guess, np.linalg.lstsq(linearised(guess)[1].T, -form.P @ guess - form.q)[0]
     for _ in range(4):
@@ -65,11 +80,13 @@ def exact_gradient(form, guess, direction):
         change = np.linalg.solve(matrix, -residual)
         v, duals = v + change[: len(v)], duals + change[len(v) :]
     values, _, limits = form.inequalities(v)
-    of_apexes = np.zeros(len(S))
-    of_apexes[at_apex] = duals[: at_apex.sum()]
-    margins = [(limits - values)[~binding], -form.outside(form.s - S @ v)[~apex & ~surface]]
-    margins += [duals[len(E) :], -form.outside(of_apexes)[apex]]
-    if np.concatenate(margins).min() <= 1e-7 or np.abs(residual).max() > 1e-11:
+    in_cones, of_held = form.s - S @ v, np.zeros(len(S))
+    of_held[held] = duals[: held.sum()]
+    margins = [(limits - values)[~binding], -form.outside(in_cones)[~apex & ~face & ~surface], duals[len(E) :]]
+    # On the face r is negative, and each of s and t is positive or has a positive multiplier.
+    on_face = np.where(held, of_held, in_cones)[form.triples(face)] * [[-1], [1], [1]]
+    margins += [-form.outside_dual(of_held)[apex], on_face.ravel()]
+    if not (np.concatenate(margins).min() > 1e-7 and np.abs(residual).max() <= 1e-11):
         return None
     return -np.linalg.solve(matrix, np.pad(direction, (0, len(matrix) - len(direction))))[: len(direction)]
 
@@ -110,8 +127,8 @@ def qpax_tightened(*arguments):
 def moreau(problem, form, direction, dtype):
     import moreau.jax
 
-    (A, b, zero, nonnegative, sizes), P = as_cones(form), sp.csr_array(form.P)
-    cones = moreau.Cones(num_zero_cones=zero, num_nonneg_cones=nonnegative, so_cone_dims=sizes)
+    given = as_cones(form)
+    A, b, cones, P = given.A, given.b, moreau_cones(given), sp.csr_array(form.P)
     settings = moreau.Settings(device="cpu", solver="ipm")
     solver = moreau.jax.Solver(A.shape[1], A.shape[0], P.indptr, P.indices, A.indptr, A.indices, cones, settings)
 
@@ -124,11 +141,11 @@ def moreau(problem, form, direction, dtype):
 def rows(kind, count, seed):
     cases, tight = [], jax.jit(lambda problem: sq.solve(problem, tol=1e-12))
     for index in range(count):
-        problem = random_qcqp(*SHAPES[kind], seed=[seed, index], cones=CONES.get(kind, ()))
+        problem = random_qcqp(*SHAPES[kind], seed=[seed, index], **CONES.get(kind, {}))
         form, direction = extensive_form(problem), np.random.default_rng(index).standard_normal(SHAPES[kind][1])
         if (truth := exact_gradient(form, variables(tight(problem)), direction)) is not None:
             cases.append((problem, form, direction, truth))
-    peers = {"QP": [moreau, qpax, qpax_tightened], "SOCP": [moreau]}.get(kind, [])
+    peers = {"QP": [moreau, qpax, qpax_tightened], "QCQP": []}.get(kind, [moreau])
     for solver, dtype in [(ours, "float64"), (ours, "float32"), *((peer, "float64") for peer in peers)]:
         errors = np.array(
             [np.linalg.norm(solver(*data, dtype) - truth) / max(np.linalg.norm(truth), 1e-2) for *data, truth in cases]

@@ -6,15 +6,19 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
+import scipy.special
 
 import sqccqp_jax as sq
+
+SECOND_ORDER, EXPONENTIAL = 0.0, 1.0
+"""Kinds of cone. A power cone's kind is its exponent, which lies between these."""
 
 
 @dataclasses.dataclass
 class Extensive:
     """Minimise ½v'Pv + q'v + constant with Ev = e, Gv ≤ g, ½v'Q[j]v + C[j]v ≤ c[j] and lower ≤ v ≤ upper.
 
-    Also s − Sv lies in second-order cones. Any rows in expectation are the last of G.
+    Also s − Sv lies in cones of the given sizes and kinds. Any rows in expectation are the last of G.
     """
 
     P: sp.csr_array
@@ -33,17 +37,60 @@ class Extensive:
     S: sp.csr_array = None
     s: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(0))
     sizes: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(0, int))
+    kinds: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(0))
 
     def __post_init__(self):
         self.S = sp.csr_array((0, len(self.q))) if self.S is None else self.S
 
-    def by_cone(self, rows, reduction=np.add):
-        return reduction.reduceat(rows, np.cumsum(self.sizes) - self.sizes)
+    @property
+    def heads(self):
+        """The first row of each cone."""
+        return np.cumsum(self.sizes) - self.sizes
 
-    def outside(self, rows):
-        """|u| − t in each cone."""
-        is_t = np.isin(np.arange(len(rows)), np.cumsum(self.sizes) - self.sizes)
-        return np.sqrt(self.by_cone(np.where(is_t, 0, rows) ** 2)) - rows[is_t]
+    @property
+    def is_power(self):
+        return (self.kinds > SECOND_ORDER) & (self.kinds < EXPONENTIAL)
+
+    @property
+    def present(self):
+        """The rows of the cones that no infinite right-hand side switches off."""
+        return np.repeat(self.by_cone(self.s, np.maximum) < np.inf, self.sizes)
+
+    @property
+    def finite_s(self):
+        return np.where(self.present, self.s, 0)
+
+    def by_cone(self, rows, reduction=np.add):
+        return reduction.reduceat(rows, self.heads)
+
+    def triples(self, cones):
+        """The rows r, s and t of these exponential or power cones."""
+        return self.heads[cones] + np.arange(3)[:, None]
+
+    def outside(self, rows, scale=1.0, free=0.0):
+        """By how many scales each cone's rows must move to be in it, after each has moved by up to `free`.
+
+        It is negative inside. For a second-order cone it is |u| − t, and the largest of the rows' amounts counts.
+        """
+        rows, scale, free = np.broadcast_arrays(np.asarray(rows, float), scale, free)
+        is_t = np.isin(np.arange(len(rows)), self.heads)
+        excess = np.sqrt(self.by_cone(np.where(is_t, 0, rows) ** 2)) - rows[is_t]
+        excess = (excess - self.by_cone(free, np.maximum)) / self.by_cone(scale, np.maximum)
+        with np.errstate(all="ignore"):
+            at = self.triples(self.kinds == EXPONENTIAL)
+            excess[self.kinds == EXPONENTIAL] = _outside_exponential(rows[at], scale[at], free[at])
+            at = self.triples(self.is_power)
+            excess[self.is_power] = _outside_power(self.kinds[self.is_power], rows[at], scale[at], free[at])
+        return np.where(self.present[self.heads], excess, -np.inf)
+
+    def outside_dual(self, multipliers, free=0.0):
+        """The same for the dual cones, each of which is a linear image of its cone. An absent cone's is the origin."""
+        given = np.asarray(multipliers, float)
+        rows, (r, s, _) = given.copy(), self.triples(self.kinds == EXPONENTIAL)
+        rows[r], rows[s] = given[r] - given[s], -given[r]
+        (r, s, _), alpha = self.triples(self.is_power), self.kinds[self.is_power]
+        rows[r], rows[s] = given[r] / alpha, given[s] / (1 - alpha)
+        return np.where(self.present[self.heads], self.outside(rows, free=free), self.by_cone(np.abs(given)))
 
     def objective(self, v):
         return v @ (self.P @ v) / 2 + self.q @ v + self.constant
@@ -66,9 +113,30 @@ class Extensive:
         """The worst violation, relative to 1 + |right-hand side|."""
         values, _, limits = self.inequalities(v)
         finite = np.isfinite(limits)
-        excess = np.r_[np.abs(self.E @ v - self.e), (values - limits)[finite], self.outside(self.s - self.S @ v)]
-        sides = np.r_[self.e, limits[finite], self.by_cone(np.abs(self.s), np.maximum)]
-        return np.max(excess / (1 + np.abs(sides)), initial=0)
+        excess, sides = np.r_[np.abs(self.E @ v - self.e), (values - limits)[finite]], np.r_[self.e, limits[finite]]
+        in_cones = self.outside(self.finite_s - self.S @ v, 1 + np.abs(self.finite_s))
+        return np.r_[excess / (1 + np.abs(sides)), in_cones, 0].max()
+
+
+def _outside_exponential(rows, scale, free):
+    """s and t are raised to 0. Then r falls, or t rises, or the point goes to the face where s = 0 and r ≤ 0."""
+    r, t = rows[0] - free[0], rows[2] + free[2]
+    signs = np.maximum(-(rows[1] + free[1]) / scale[1], -t / scale[2])
+    to_face = np.maximum(r / scale[0], (rows[1] - free[1]) / scale[1])
+    # For a given t, r has the most room at s = t/e.
+    s = np.maximum(np.clip(t / np.e, rows[1] - free[1], rows[1] + free[1]), 0)
+    lower_r = (r + scipy.special.rel_entr(s, np.maximum(t, 0))) / scale[0]
+    raise_t = np.where(s > 0, s * np.exp(r / s) - t, np.inf) / scale[2]
+    return np.maximum(signs, np.min([lower_r, raise_t, to_face], axis=0))
+
+
+def _outside_power(alpha, rows, scale, free):
+    """r and s are raised to 0. Then t shrinks, or one of them rises."""
+    both, t, weights = rows[:2] + free[:2], np.maximum(np.abs(rows[2]) - free[2], 0), np.array([alpha, 1 - alpha])
+    factors = np.maximum(both, 0) ** weights
+    needed = np.where(t > 0, t / factors[::-1], 0) ** (1 / weights)
+    least = np.minimum((t - factors.prod(axis=0)) / scale[2], ((needed - both) / scale[:2]).min(axis=0))
+    return np.maximum((-both / scale[:2]).max(axis=0), least)
 
 
 def variables(solution):
@@ -96,10 +164,11 @@ def _scenario_count(problem):
         return 0
     if problem.probabilities is not None:
         return len(problem.probabilities)
-    stage, ranks = problem.second, {"sizes": 1, "q": 1, "P_diag": 1, "constant": 0, "P": 2, "A": 2, "T": 2, "b": 1}
+    stage, ranks = problem.second, {"q": 1, "P_diag": 1, "constant": 0, "P": 2, "A": 2, "T": 2, "b": 1}
     arrays = [(stage.lower, 1), (stage.upper, 1)]
     for block in filter(None, (stage.cost, stage.eq, stage.ineq, stage.quad, stage.cones, problem.expectation)):
-        arrays += [(value, ranks[name] + (name == "P" and block is stage.quad)) for name, value in vars(block).items()]
+        given = ((name, value) for name, value in vars(block).items() if name in ranks)
+        arrays += [(value, ranks[name] + (name == "P" and block is stage.quad)) for name, value in given]
     return max((np.shape(value)[0] for value, rank in arrays if np.ndim(value) > rank), default=1)
 
 
@@ -151,7 +220,10 @@ def extensive_form(problem):
                 matrix = matrix if block.T is None else matrix + _placed(block.T, count, m, 0, matrix.shape)
             parts[name].append(matrix)
             parts[name.lower()].append(spread(block and block.b, m))
-        parts["sizes"].append(np.tile(np.array(stage.cones.sizes if stage.cones else (), int), count))
+        cones = stage.cones or sq.Cones()
+        triples = [EXPONENTIAL] * cones.exponential + list(cones.powers)
+        parts["sizes"].append(np.tile(np.array([*cones.sizes, *[3] * len(triples)], int), count))
+        parts["kinds"].append(np.tile([SECOND_ORDER] * len(cones.sizes) + triples, count))
         if stage.quad is not None:
             forms = _dense(stage.quad.P)
             forms = np.broadcast_to((forms + forms.mT) / 2, (count, *forms.shape[-3:]))
@@ -167,14 +239,22 @@ def extensive_form(problem):
     return Extensive(**whole, **{name: np.concatenate(vectors) for name, vectors in parts.items()})
 
 
+class Curved(NamedTuple):
+    """As in `sq.Cones`."""
+
+    sizes: list[int]
+    exponential: int
+    powers: list[float]
+
+
 class Cones(NamedTuple):
-    """b − Av lies in a zero cone, a non-negative one, and second-order ones of the given sizes."""
+    """b − Av lies in a zero cone, a non-negative one, and then curved ones."""
 
     A: sp.csr_array
     b: np.ndarray
     zero: int
     nonnegative: int
-    second_order: list[int]
+    curved: Curved
 
 
 def as_cones(form):
@@ -197,11 +277,13 @@ def as_cones(form):
     limit = np.zeros(top)
     limit[heads] = form.c[kept, None] + [0.5, -0.5]
     # Not every peer takes a cone of one row.
-    present = form.by_cone(form.s, np.maximum) < np.inf
-    alone, rest = (np.repeat(present & kind, form.sizes) for kind in (form.sizes == 1, form.sizes > 1))
+    groups = form.sizes == 1, (form.sizes > 1) & (form.kinds == SECOND_ORDER), form.kinds == EXPONENTIAL, form.is_power
+    groups = [group & form.present[form.heads] for group in groups]
+    alone, *rest = (np.flatnonzero(np.repeat(group, form.sizes)) for group in groups)
+    rest = np.concatenate(rest)
     A, b = sp.vstack([form.E, G, form.S[alone], cone, form.S[rest]], "csr"), (g, form.s[alone], limit, form.s[rest])
-    sizes += form.sizes[present & (form.sizes > 1)].tolist()
-    return Cones(A, np.concatenate([form.e, *b]), len(form.e), len(g) + int(alone.sum()), sizes)
+    curved = Curved(sizes + form.sizes[groups[1]].tolist(), int(groups[2].sum()), form.kinds[groups[3]].tolist())
+    return Cones(A, np.concatenate([form.e, *b]), len(form.e), len(g) + len(alone), curved)
 
 
 def _square_root(matrix):
@@ -225,22 +307,35 @@ def _answer(form, started, status, v, iterations):
     return Answer(str(status), form.objective(np.asarray(v)), int(iterations), seconds)
 
 
-def clarabel(form, tol=1e-8):
+def clarabel(form, tol=1e-8, **options):
     import clarabel as library
 
     cones, settings = as_cones(form), library.DefaultSettings()
     settings.verbose, settings.tol_feas, settings.tol_gap_abs, settings.tol_gap_rel = False, tol, tol, tol
+    for name, value in options.items():
+        setattr(settings, name, value)
     kinds = [library.ZeroConeT(cones.zero), library.NonnegativeConeT(cones.nonnegative)]
-    kinds += map(library.SecondOrderConeT, cones.second_order)
+    kinds += map(library.SecondOrderConeT, cones.curved.sizes)
+    kinds += [library.ExponentialConeT()] * cones.curved.exponential + list(
+        map(library.PowerConeT, cones.curved.powers)
+    )
     P, A, started = sp.csc_matrix(sp.triu(form.P)), sp.csc_matrix(cones.A), time.perf_counter()
     result = library.DefaultSolver(P, form.q, A, cones.b, kinds, settings).solve()
     return _answer(form, started, result.status, result.x, result.iterations)
 
 
+def clarabel_unswitched(form, tol=1e-8):
+    """A short step on exponential or power cones makes Clarabel switch to its dual scaling, where it often stalls.
+
+    Here it takes a far shorter step to make it switch, or give up.
+    """
+    return clarabel(form, tol, min_switch_step_length=1e-4, min_terminate_step_length=1e-6)
+
+
 def qoco(form):
     import qoco as library
 
-    A, b, zero, nonnegative, sizes = as_cones(form)
+    A, b, zero, nonnegative, (sizes, _, _) = as_cones(form)
     equalities = (sp.csc_matrix(A[:zero]), b[:zero]) if zero else (None, None)
     data = sp.csc_matrix(form.P), form.q, *equalities, sp.csc_matrix(A[zero:]), b[zero:]
     started, solver = time.perf_counter(), library.QOCO()
@@ -249,12 +344,19 @@ def qoco(form):
     return _answer(form, started, result.status, result.x, result.iters)
 
 
+def moreau_cones(cones):
+    import moreau as library
+
+    sizes, exponential, powers = cones.curved
+    linear = {"num_zero_cones": cones.zero, "num_nonneg_cones": cones.nonnegative}
+    return library.Cones(**linear, so_cone_dims=sizes, num_exp_cones=exponential, power_alphas=powers)
+
+
 def moreau(form):
     import moreau as library
 
-    A, b, zero, nonnegative, sizes = as_cones(form)
-    cones = library.Cones(num_zero_cones=zero, num_nonneg_cones=nonnegative, so_cone_dims=sizes)
-    started = time.perf_counter()
+    given = as_cones(form)
+    A, b, cones, started = given.A, given.b, moreau_cones(given), time.perf_counter()
     solver = library.Solver(sp.csr_array(form.P), form.q, A, b, cones, library.Settings(solver="ipm", device="cpu"))
     v = solver.solve().x
     return _answer(form, started, solver.info.status, v, solver.info.iterations)
@@ -285,5 +387,7 @@ def highs(form):
 
 def peers_for(form):
     """The solvers that take this kind of problem."""
+    if np.any(form.kinds != SECOND_ORDER):
+        return [clarabel, clarabel_unswitched, moreau]
     linear = not form.Q and not len(form.s)
     return [clarabel, qoco, moreau] + [piqp] * linear + [highs] * (linear and not form.P.count_nonzero())

@@ -13,7 +13,7 @@ def covariances(rng, shape, size, rank):
     return np.einsum("...ir,...jr->...ij", loadings, loadings, optimize=True)
 
 
-def random_qcqp(K, n1, n2, eq, ineq, quad, seed=0, cones=()):
+def random_qcqp(K, n1, n2, eq, ineq, quad, seed=0, cones=(), exponential=0, powers=()):
     """Boxed, strictly feasible, and different in every scenario. Most x leave some scenario without recourse."""
     rng = np.random.default_rng(seed)
     x, y = rng.uniform(-0.5, 0.5, n1), rng.uniform(-0.5, 0.5, (K, n2))
@@ -28,10 +28,16 @@ def random_qcqp(K, n1, n2, eq, ineq, quad, seed=0, cones=()):
             return A, b + room * rng.uniform(0.1, 1, b.shape), T
 
         def cones_around_v():
-            A, b, T = rows_through_v(sum(cones), room=0)
+            A, b, T = rows_through_v(sum(cones) + 3 * (exponential + len(powers)), room=0)
             tails = [0.3 * rng.standard_normal((*lead, size - 1)) for size in cones]
             inside = [(np.linalg.norm(u, axis=-1, keepdims=True) + rng.uniform(0.1, 1, (*lead, 1)), u) for u in tails]
-            return sq.Cones(A, b + np.concatenate(sum(inside, ()), axis=-1), cones, T)
+            for _ in range(exponential):
+                s, t = rng.lognormal(0, 0.5, (2, *lead, 1))
+                inside.append((s * np.log(t / s) - rng.uniform(0.1, 1, s.shape), s, t))
+            for alpha in powers:
+                r, s = rng.lognormal(0, 0.5, (2, *lead, 1))
+                inside.append((r, s, s * (r / s) ** alpha * rng.uniform(-0.9, 0.9, s.shape)))
+            return sq.Cones(A, b + np.concatenate(sum(inside, ()), axis=-1), cones, T, exponential, powers)
 
         P = covariances(rng, (*lead, quad), n, n) / n
         A, b, T = rows_through_v(quad, room=1)
@@ -43,25 +49,48 @@ def random_qcqp(K, n1, n2, eq, ineq, quad, seed=0, cones=()):
             quad=curved if quad else None,
             lower=np.full(n, -2.0),
             upper=np.full(n, 2.0),
-            cones=cones_around_v() if cones else None,
+            cones=cones_around_v() if cones or exponential or powers else None,
         )
 
     shares = rng.gamma(5.0, size=K)
     return sq.Problem(stage(x, min(eq, n1 // 3), False), stage(y, eq, True), shares / shares.sum())
 
 
-def portfolio(K, assets=20, seed=0):
-    """Split a budget, then rebalance once returns are known, under one shared cap on variance."""
+def _market(K, assets, seed):
+    """The covariance and the mean of the assets' log-returns, and those in each scenario."""
     rng = np.random.default_rng(seed)
     risk = covariances(rng, (), assets, 4) / 50 + np.diag(rng.uniform(0.005, 0.04, assets))
     drift = rng.uniform(0.02, 0.12, assets)
-    returns = rng.multivariate_normal(drift, risk, K)
+    return risk, drift, rng.multivariate_normal(drift, risk, K)
+
+
+def portfolio(K, assets=20, seed=0):
+    """Split a budget, then rebalance once returns are known, under one shared cap on variance."""
+    risk, drift, returns = _market(K, assets, seed)
     ones, zeros = np.ones((1, assets)), np.zeros(assets)
     cap = sq.Quadratic(2 * risk[None], zeros[None], np.full(1, 4 * risk.mean()))
     invest = sq.Stage(sq.Cost(zeros), eq=sq.Linear(ones, np.ones(1)), quad=cap, lower=zeros)
     outlook = sq.Cost(-1 - drift - returns / 5, P_diag=np.full(assets, 0.05))
     wealth = sq.Linear(ones, np.zeros(1), -np.exp(returns)[:, None])
     return sq.Problem(invest, sq.Stage(outlook, eq=wealth, quad=cap, lower=zeros))
+
+
+def log_utility(K, assets=20, seed=0):
+    """Split a budget and rebalance, for the greatest expected logarithm of wealth less a charge on large holdings.
+
+    A scenario's variables are its utility and then its holdings.
+    """
+    _, drift, returns = _market(K, assets, seed)
+    held = np.r_[0, np.ones(assets)]
+    utility, final_wealth = np.broadcast_to(1 - held, (K, 1 + assets)), np.c_[np.zeros(K), 1 + drift + returns / 5]
+    rebalance = sq.Stage(
+        sq.Cost(held - 1, P_diag=held / 20),
+        eq=sq.Linear(held[None], np.zeros(1), -np.exp(returns)[:, None]),
+        lower=np.where(held, 0, -np.inf),
+        cones=sq.Cones(-np.stack([utility, 0 * utility, final_wealth], axis=1), np.eye(3)[1], exponential=1),
+    )
+    budget = sq.Linear(np.ones((1, assets)), np.ones(1))
+    return sq.Problem(sq.Stage(sq.Cost(np.zeros(assets)), eq=budget, lower=np.zeros(assets)), rebalance)
 
 
 def dispatch(K, seed=0, plants=12, periods=4):
@@ -136,6 +165,7 @@ FAMILIES = {
     "qcqp-large": lambda seed=0: random_qcqp(50, 60, 100, 10, 20, 5, seed),
     "socp": lambda seed=0: random_qcqp(2000, 10, 10, 1, 3, 0, seed, cones=(4, 4, 7)),
     "portfolio": lambda seed=0: portfolio(2000, seed=seed),
+    "log-utility": lambda seed=0: log_utility(2000, seed=seed),
     "dispatch": lambda seed=0: dispatch(2000, seed),
 }
 LARGE_SPARSE = {

@@ -5,7 +5,7 @@ import sys
 
 import numpy as np
 
-from .extensive import multipliers, variables
+from .extensive import SECOND_ORDER, multipliers, variables
 
 
 def optimality_error(form, v, equality_duals, inequality_duals, cone_duals=()):
@@ -21,10 +21,10 @@ def optimality_error(form, v, equality_duals, inequality_duals, cone_duals=()):
     ]
     stationarity = np.abs(sum(terms)).max() / (1 + np.abs(terms).max())
     products = np.r_[
-        inequality_duals[finite] * (limits - values)[finite], form.by_cone(cone_duals * (form.s - form.S @ v))
+        inequality_duals[finite] * (limits - values)[finite], form.by_cone(cone_duals * (form.finite_s - form.S @ v))
     ]
     gap = np.abs(products).sum() / (1 + abs(form.objective(v)))
-    stray = np.r_[-inequality_duals, form.outside(np.array(cone_duals)), np.abs(inequality_duals[~finite]), 0].max()
+    stray = np.r_[-inequality_duals, form.outside_dual(cone_duals), np.abs(inequality_duals[~finite]), 0].max()
     return max(form.violation(v), stationarity, gap, stray)
 
 
@@ -38,11 +38,12 @@ def infeasibility_error(form, certificate, scale=1.0):
     values, jacobian, limits = form.inequalities(v)
     finite = np.isfinite(limits)
     slope = form.E.T @ equality_weights + jacobian.T @ weights + form.S.T @ of_cones
-    height = weights[finite] @ (values - jacobian @ v - limits)[finite] - equality_weights @ form.e - of_cones @ form.s
+    height = weights[finite] @ (values - jacobian @ v - limits)[finite]
+    height -= equality_weights @ form.e + of_cones @ form.finite_s
     return max(
         np.abs(slope / scale).max(),
         abs(height - 1),
-        np.r_[-weights, form.outside(of_cones), np.abs(weights[~finite]), 0].max(),
+        np.r_[-weights, form.outside_dual(of_cones), np.abs(weights[~finite]), 0].max(),
     )
 
 
@@ -74,12 +75,11 @@ def promised_error(problem, form, solution, eps=sys.float_info.epsilon):
     limits = np.where(finite, limits, 0)
     slack = np.where(finite, limits - values, 0)
     row_terms, equality_terms = unsigned_jacobian @ size + np.abs(limits), abs(form.E) @ size + np.abs(form.e)
-    cone_terms, cone_sides = (
-        form.by_cone(part, np.maximum) for part in (abs(form.S) @ size + abs(form.s), abs(form.s))
-    )
-    in_cones, cone_sizes = form.s - form.S @ v, np.repeat(form.by_cone(np.abs(of_cones), np.maximum), form.sizes)
+    sides, in_cones = np.abs(form.finite_s), form.finite_s - form.S @ v
+    cone_sizes = np.repeat(form.by_cone(np.abs(of_cones), np.maximum), form.sizes)
+    outside = form.outside(in_cones, 1 + sides, free=rounding * (abs(form.S) @ size + sides))
     primal = np.r_[
-        (form.outside(in_cones) - rounding * cone_terms) / (np.sqrt(2) * (1 + cone_sides)),
+        outside / np.where(form.kinds == SECOND_ORDER, np.sqrt(2), 1),
         (-slack - rounding * row_terms) / (1 + np.abs(limits)),
         (np.abs(form.E @ v - form.e) - rounding * equality_terms) / (1 + np.abs(form.e)),
     ]
@@ -98,9 +98,7 @@ def promised_error(problem, form, solution, eps=sys.float_info.epsilon):
         primal.max(),
         dual.max(),
         gap,
-        np.r_[
-            -duals, form.outside(of_cones) - rounding * form.by_cone(cone_sizes, np.maximum), np.abs(duals[~finite]), 0
-        ].max(),
+        np.r_[-duals, form.outside_dual(of_cones, free=rounding * cone_sizes), np.abs(duals[~finite]), 0].max(),
     )
 
 

@@ -181,6 +181,59 @@ def tracking(rng, status, spread):
     return sq.Problem(invest, rebalance, None, sq.Linear(5 * np.eye(7)[-1:], np.full(1, cap), np.eye(6)[-1:]))
 
 
+def hedging(rng, status, spread):
+    """Hedge a liability with 4 forwards, for the least entropic risk θ ln E exp(loss / θ).
+
+    The forwards are fairly priced under some measure, so there is no arbitrage unless one is mispriced.
+    """
+    size, probabilities = 10 ** rng.uniform(-1, spread), _probabilities(rng, spread)
+    tolerance, pricing = size * 10 ** rng.uniform(-spread / 4, 1), rng.dirichlet(np.full(K, 3))
+    moves = rng.standard_normal((K, 4))
+    liability = size * (rng.uniform(0, 5) + moves @ rng.uniform(-1, 1, 4) + 0.3 * rng.standard_normal(K))
+    payoffs, cap = moves - pricing @ moves, np.inf
+    if status == "INFEASIBLE":  # No hedge takes the risk below this, by the Donsker–Varadhan inequality.
+        cap = pricing @ (liability - tolerance * np.log(pricing / probabilities)) - size * rng.uniform(0.02, 1)
+    if status == "UNBOUNDED":
+        payoffs[:, 0] += rng.uniform(0.05, 0.5) - payoffs[:, 0].min()
+    # x is the positions and the risk. y is at least θ exp((loss − risk) / θ), and its mean is at most θ.
+    T = np.zeros((K, 3, 5))
+    T[:, 0] = np.c_[payoffs * 10 ** rng.uniform(0, spread / 3, 4), np.ones(K)]
+    cone = sq.Cones(-np.eye(3, 1, -2), np.c_[liability, np.full(K, tolerance), np.zeros(K)], T=T, exponential=1)
+    hedge = sq.Stage(sq.Cost(np.eye(5)[-1]), upper=np.r_[np.full(4, np.inf), cap])
+    mean = sq.Linear(np.ones((1, 1)), np.full(1, tolerance))
+    return sq.Problem(hedge, sq.Stage(sq.Cost(np.zeros(1)), cones=cone), probabilities, mean)
+
+
+def production(rng, status, spread):
+    """Equip 3 plants, then hire labour for them to fill an order and sell more. Output is Cobb–Douglas in the two."""
+    alpha = np.array([0.25, 0.4, 0.65])
+    capital, labour, volume = 10 ** rng.uniform(0, [spread, spread / 2, spread / 2])
+    rent, wages = rng.uniform(0.05, 0.2, 3), 0.1 * capital / labour * rng.lognormal(0, 0.3, (K, 3))
+    productivity = volume / (capital**alpha * labour ** (1 - alpha)) * rng.lognormal(0, 0.3, (K, 3))
+    unit_costs = (rent / alpha) ** alpha * (wages / (1 - alpha)) ** (1 - alpha) / productivity
+    prices = unit_costs.mean() * rng.uniform(0.6, 2) * rng.lognormal(0, 0.2, K)
+    sites, workers = capital * rng.uniform(0.5, 3, 3), labour * rng.uniform(0.5, 3, (K, 3))
+    most = (productivity * sites**alpha * workers ** (1 - alpha)).sum(axis=1)
+    order, market = most * rng.uniform(0, 0.6, K), volume * rng.uniform(0.5, 5, K)
+    if status == "INFEASIBLE":
+        order[0] = most[0] * rng.uniform(1.02, 1.5)
+    if status == "UNBOUNDED":  # The first plant pays even at its highest wage, and nothing limits it.
+        dearest = (rent[0] / alpha[0]) ** alpha[0] * (wages[:, 0].max() / (1 - alpha[0])) ** (1 - alpha[0])
+        prices = dearest / productivity[:, 0] * rng.uniform(1.05, 1.5, K)
+        sites[0], workers[:, 0], market[:] = np.inf, np.inf, np.inf
+    # y is each plant's labour, and then its output.
+    plants, A, total = np.arange(3), np.zeros((K, 3, 3, 6)), np.repeat([0.0, 1], 3)
+    A[:, plants, 1, plants], A[:, plants, 2, 3 + plants] = -1, -1 / productivity
+    operate = sq.Stage(
+        sq.Cost(np.c_[wages, -np.outer(prices, np.ones(3))]),
+        ineq=sq.Linear(np.array([-total, total]), np.c_[-order, order + market]),
+        lower=np.zeros(6),
+        upper=np.c_[workers, np.full((K, 3), np.inf)],
+        cones=sq.Cones(A.reshape(K, 9, 6), np.zeros(9), T=-np.eye(9)[:, ::3], powers=alpha),
+    )
+    return sq.Problem(sq.Stage(sq.Cost(rent), lower=np.zeros(3), upper=sites), operate, _probabilities(rng, spread))
+
+
 _BOUNDED = ("SOLVED", "SOLVED", "SOLVED", "INFEASIBLE")
 MODELS = {
     transport: (*_BOUNDED, "UNBOUNDED"),
@@ -191,5 +244,7 @@ MODELS = {
     allocation: _BOUNDED,
     siting: (*_BOUNDED, "UNBOUNDED"),
     tracking: _BOUNDED,
+    hedging: (*_BOUNDED, "UNBOUNDED"),
+    production: (*_BOUNDED, "UNBOUNDED"),
 }
 """Each model, and the statuses that it is asked for in turn."""

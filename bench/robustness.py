@@ -15,7 +15,7 @@ from tqdm import tqdm
 
 import sqccqp_jax as sq
 
-from .extensive import clarabel, extensive_form
+from .extensive import clarabel, clarabel_unswitched, extensive_form
 from .judge import promised_error
 from .models import MODELS
 from .timing import print_table
@@ -42,7 +42,7 @@ def grades(problem, expected, dtype):
     ours, theirs, exact = solve(rounded), clarabel(form), solve(problem)
     whole = extensive_form(problem)
     verified = exact.status == sq.Status.SOLVED and promised_error(problem, whole, exact) <= 1e-8
-    reference = float(exact.objective) if verified else clarabel(whole, tol=1e-10).objective
+    reference = float(exact.objective) if verified else clarabel_unswitched(whole, tol=1e-10).objective
 
     def close(objective):
         # A constant may cancel most of the objective, whose rounding then remains.

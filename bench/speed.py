@@ -32,7 +32,7 @@ def load(name, seed, sample):
     return model.problem() if model.scenario_count <= MOST_SCENARIOS else model.sample(jax.random.key(seed), sample)
 
 
-PEERS = ("clarabel", "qoco", "moreau", "piqp", "highs")
+PEERS = ("clarabel", "clarabel_unswitched", "qoco", "moreau", "piqp", "highs")
 
 
 def run_peer(peer, form, limit):
