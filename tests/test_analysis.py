@@ -212,3 +212,77 @@ def test_a_large_variable_hides_no_violation_by_others(x, feasible):
     )
     problem = sq.Problem(first, sq.Stage(sq.Cost(np.ones((2, 1))), lower=0.0))
     assert analysis.evaluate(problem, x).first_feasible == feasible
+
+
+YIELDS = np.array([0.5, 1.0, 3.0])
+
+
+def harvest(yields=YIELDS, probabilities=CHANCES):
+    """Sow x at 1 for a utility of ln(1 + 4 yield · x) + √x. The cones are listed out of the order of their kinds."""
+    root = sq.Cones(-np.outer([0, 0, 1.0], [0, 1]), np.array([0, 1.0, 0]), T=-np.eye(3, 1), powers=(0.5,))
+    T = -4 * yields[:, None, None] * np.eye(3, 1, -2)
+    log = sq.Cones(-np.outer([1.0, 0, 0], [1, 0]), np.array([0, 1.0, 1]), T=T, exponential=1)
+    return sq.Problem(sq.Stage(sq.Cost(np.ones(1))), sq.Stage(sq.Cost(-np.ones(2)), cones=[root, log]), probabilities)
+
+
+def harvest_costs(x, yields=YIELDS):
+    return x - np.log1p(4 * yields * x) - np.sqrt(x)
+
+
+def least(function):
+    return optimize.minimize_scalar(function, bounds=(0, 10), options={"xatol": 1e-10})
+
+
+@pytest.mark.parametrize("sparse", [None, True])
+def test_evaluate_with_exponential_and_power_cones(sparse):
+    problem = sq.sparsify(harvest(), sparse)
+    assert isinstance(problem.second.cones.A, sq.Sparse) == bool(sparse)
+    np.testing.assert_allclose(analysis.evaluate(problem, [2.0]).costs, harvest_costs(2), atol=1e-7)
+    np.testing.assert_allclose(analysis.evaluate(problem, [1e-10]).costs, harvest_costs(1e-10), atol=1e-7)
+    assert not analysis.evaluate(problem, [-0.1]).feasible.any()
+
+
+def test_measures_with_exponential_and_power_cones():
+    optimum = least(lambda x: CHANCES @ harvest_costs(x)).fun
+    foreseen = [least(lambda x, known=known: harvest_costs(x, known)).fun for known in YIELDS]
+    for_the_mean = least(lambda x: harvest_costs(x, CHANCES @ YIELDS)).x
+    np.testing.assert_allclose(analysis.evpi(harvest()), optimum - CHANCES @ foreseen, atol=1e-7)
+    np.testing.assert_allclose(analysis.vss(harvest()), CHANCES @ harvest_costs(for_the_mean) - optimum, atol=1e-7)
+
+    averse = sq.solve(analysis.with_cvar(harvest(), 0.6, 1.0))
+    np.testing.assert_allclose(averse.objective, least(lambda x: cvar(harvest_costs(x), 0.6)).fun, atol=1e-7)
+    # The multipliers keep the order of the list: the root's t, then the logarithm's r.
+    np.testing.assert_allclose(averse.duals.second.cones[:, 2:4].sum(axis=0), [-1, -1], atol=1e-6)
+
+
+def test_intervals_with_exponential_and_power_cones():
+    drawn = []
+
+    def sample(key, count):
+        drawn.append(np.asarray(jax.random.uniform(key, (count,), maxval=3)))
+        return harvest(drawn[-1])
+
+    found = analysis.confidence_intervals(sample, jax.random.key(0), 3, replications=2, candidate=np.ones(1))
+    optima = [least(lambda x, yields=yields: CHANCES @ harvest_costs(x, yields)).fun for yields in drawn]
+    np.testing.assert_allclose(found.optimal_values, optima, atol=1e-7)
+    np.testing.assert_allclose(found.candidate_values, harvest_costs(1, np.array(drawn)) @ CHANCES, atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("second_order", "exponential", "power", "switch", "feasible"),
+    [
+        ([5, 3, 4], [1, 1, np.e], [4, 9, -6], 0, True),
+        ([5, 3, 4.001], [1, 1, np.e], [4, 9, -6], 0, False),
+        ([5, 3, 4], [1.001, 1, np.e], [4, 9, -6], 0, False),
+        ([5, 3, 4], [1, 1, np.e], [4, 9, -6.001], 0, False),
+        ([0, 0, 0], [-1, -1e-12, 0], [-1e-12, 9, 0], 0, True),
+        ([0, 0, 0], [1, 0, 9], [0, 0, 0], 0, False),
+        ([0, 0, 0], [0, 0, 0], [-1, -1, 0], 0, False),
+        ([0, 3, 4], [1, -1, 0], [0, -1, 5], np.inf, True),
+    ],
+)
+def test_a_decision_is_tested_against_each_kind_of_cone(second_order, exponential, power, switch, feasible):
+    b = np.where(np.isin(np.arange(9), [0, 5, 6]), switch, 0.0)
+    first = sq.Stage(sq.Cost(np.zeros(9)), cones=sq.Cones(-np.eye(9), b, (3,), exponential=1, powers=(0.5,)))
+    problem = sq.Problem(first, sq.Stage(sq.Cost(np.ones(1)), lower=0.0), CHANCES)
+    assert analysis.evaluate(problem, np.r_[second_order, exponential, power] * 1.0).first_feasible == feasible

@@ -1,5 +1,6 @@
 """The cost of a fixed first-stage decision."""
 
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -9,10 +10,11 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._backends.build import first_stage_units
+from .._cones.stated import StageCones
 from .._driver.validation import cast
 from .._fields import constraints
 from .._jax.records import public_record
-from .._problem import Cost, Problem, Quadratic, Stage
+from .._problem import Cones, Cost, Problem, Quadratic, Stage
 from .._settings import settings_for
 from .._solution import Status
 from ._matrices import form, times
@@ -77,7 +79,16 @@ def _with_x_fixed(block: Any, x: Float[Array, "n1"], unit: Float[Array, "n1"]) -
     left, tolerance = block.b - times(block.T, x), settings_for(x.dtype).tol
     terms = times(jax.tree.map(jnp.abs, block.T), jnp.abs(x) + jnp.minimum(unit / 100, 1))
     slip = jnp.where(jnp.abs(left) <= 10 * tolerance * terms, left, 0)
+    if isinstance(block, Cones):
+        # A logarithm or a root tells a tiny positive argument from 0.
+        slip = jnp.where(_arguments(block), jnp.minimum(slip, 0), slip)
     return replace(block, b=left - jax.lax.stop_gradient(slip), T=None)
+
+
+def _arguments(cones: Cones) -> Bool[np.ndarray, "m"]:
+    """The rows s and t of exponential cones, and r and s of power cones."""
+    triples = [False, True, True] * cones.exponential + [True, True, False] * len(cones.powers)
+    return np.array([False] * sum(cones.sizes) + triples, bool)
 
 
 def _cost(cost: Cost, x: Float[Array, "n1"]) -> Float[Array, ""]:
@@ -94,24 +105,31 @@ def _is_feasible(stage: Stage, x: Float[Array, "n1"], unit: Float[Array, "n1"]) 
     tolerance = 1e-6 if x.dtype == jnp.float64 else 1e-3
     size, largest = jnp.abs(x) + unit, jnp.max(jnp.abs(x), initial=1.0)
 
-    def holds(violation: Array, terms: Array, limit: Any) -> Bool[Array, ""]:
-        return jnp.all(violation <= tolerance * jnp.minimum(terms, jnp.maximum(largest, jnp.abs(limit))))
+    def allowed(terms: Array, limit: Any) -> Array:
+        return tolerance * jnp.minimum(terms, jnp.maximum(largest, jnp.abs(limit)))
 
     def rows(block: Any, v: Float[Array, "n1"]) -> Float[Array, "m"]:
         return times(block.A, v) + (form(block.P, v) if isinstance(block, Quadratic) else 0)
 
     bounds = (-1, stage.lower), (1, stage.upper)
-    checks = [holds(sign * (x - bound), size, bound) for sign, bound in bounds if bound is not None]
+    checks = [sign * (x - bound) <= allowed(size, bound) for sign, bound in bounds if bound is not None]
     for name, block in constraints(stage).items():
-        excess, terms, limit = rows(block, x) - block.b, rows(jax.tree.map(jnp.abs, block), size), block.b
+        excess, terms = rows(block, x) - block.b, rows(jax.tree.map(jnp.abs, block), size)
         if name == "cones":
-            excess, terms, limit = _by_cone(block.sizes, excess, terms, jnp.abs(limit))
-        checks.append(holds(jnp.abs(excess) if name == "eq" else excess, terms, limit))
-    return jnp.array(checks).all()
+            checks += _in_cones(block, excess, terms, allowed)
+        else:
+            checks.append((jnp.abs(excess) if name == "eq" else excess) <= allowed(terms, block.b))
+    return jnp.array([check.all() for check in checks], bool).all()
 
 
-def _by_cone(sizes: tuple[int, ...], excess: Float[Array, "m"], *scales: Float[Array, "m"]) -> tuple[Array, ...]:
-    """|u| − t, and the largest of each scale."""
-    heads, cone = np.cumsum((0, *sizes))[:-1], np.repeat(np.arange(len(sizes)), sizes)
-    norms = jnp.sqrt(jax.ops.segment_sum(excess.at[heads].set(0) ** 2, cone, len(sizes)))
-    return excess[heads] + norms, *(jax.ops.segment_max(scale, cone, len(sizes)) for scale in scales)
+def _in_cones(
+    block: Cones, excess: Float[Array, "m"], terms: Float[Array, "m"], allowed: Callable[[Array, Array], Array]
+) -> Iterator[Bool[Array, "rows 1"]]:
+    """For each kind, the rows whose cone is switched off, or is met by moving them no further than is allowed."""
+    cones, start = StageCones.of(block), 0
+    at_rest = cones.at_rest(jnp.stack([excess, terms, block.b])).T
+    for kind in cones.kinds:
+        values, sizes, limits = jnp.split(at_rest[start : (start := start + len(kind.table.owner))], 3, axis=1)
+        present = kind.whole(None, limits < jnp.inf)
+        scale = allowed(kind.pooled(None, jnp.abs(sizes)), kind.pooled(None, jnp.abs(limits)))
+        yield ~present | (kind.violation(None, jnp.where(present, values, 0), scale) <= 1)
