@@ -6,10 +6,10 @@ are themselves a certificate: one that is zero on every row with room to spare.
 """
 
 import dataclasses
-import textwrap
 from collections.abc import Sequence
 from typing import Any
 
+import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,17 +18,18 @@ from jaxtyping import Array
 
 from .._solution import Solution, Status
 from ._affine import Affine
-from ._conic import Entries, constants
-from ._model import Model
+from ._conic import ConicForm, Entries, constants
+from ._model import Model, named
 from ._packing import Packing, unpack
 from ._template import Layout
+
+Move = tuple[np.ndarray, int]
+"""Rows that violations move, in the shape of those violations, and the sign with which they do."""
 
 _NEGLIGIBLE = 1e-4
 """The share of the largest violation below which one is not named. A row on the verge of conflict has about √tol."""
 _MOST_NAMED = 8
 """How many constraints, and how many scenarios of each, a warning lists."""
-_LONGEST_NAME = 100
-"""The characters of a constraint that a warning shows. CVXPY prints constants in full."""
 
 
 class Relaxation:
@@ -37,11 +38,11 @@ class Relaxation:
     def __init__(self, model: Model, layout: Layout, random: Sequence[bool]) -> None:
         self._constraints = model.problem.constraints
         self._by_scenario = [model.is_by_scenario(each, random) for each in self._constraints]
-        # Of a cone, only the t gives way.
-        parts = [layout.form.arranged(each)[:1] for each in self._constraints]
-        self._packing = Packing.of(parts, self._by_scenario)
+        moves = [_moves(layout.form, each) for each in self._constraints]
+        # A violation goes by the first of the rows that it moves.
+        self._packing = Packing.of([[rows for rows, _ in each[:1]] for each in moves], self._by_scenario)
         rows = np.union1d(self._packing.shared, self._packing.by_scenario)
-        self.layout = _relaxed(layout, rows)
+        self.layout = _relaxed(layout, rows, moves)
 
         def violations(own: np.ndarray) -> Affine:
             second = self.layout.staging.second_columns
@@ -72,24 +73,42 @@ class Relaxation:
         least, lines = _NEGLIGIBLE * max((each.max(initial=0) for each in worst), default=0), []
         for index, (constraint, sizes) in enumerate(zip(self._constraints, worst, strict=True)):
             if (scenarios := np.flatnonzero(sizes > least)).size:
-                line = f"constraints[{index}], {textwrap.shorten(str(constraint), _LONGEST_NAME, placeholder=' …')}"
+                line = f"constraints[{index}], {named(constraint)}"
                 if self._by_scenario[index]:
                     line += f", in scenario{'s' * (scenarios.size > 1)} {_abridged(list(map(str, scenarios)), ', ')}"
                 lines.append(line)
         return "these constraints conflict, and `layer.conflicts` says by how much:\n  " + _abridged(lines, "\n  ")
 
 
-def _relaxed(layout: Layout, rows: np.ndarray) -> Layout:
-    """Appends a column e for each of these rows, to give b − Av + e, and replaces the cost by ½|e|²."""
+def _moves(form: ConicForm, constraint: Any) -> list[Move]:
+    """How a constraint gives way. A cone has one violation, which moves its rows in a direction that is inside it."""
+    parts = form.arranged(constraint)
+    if not parts:
+        return []
+    if isinstance(constraint, cp.ExpCone):
+        return list(zip(parts, (-1, 1, 1), strict=True))
+    if isinstance(constraint, cp.PowConeND):
+        bases = parts[0].T if constraint.axis == 1 else parts[0]
+        return [(rows, 1) for rows in bases.reshape(-1, constraint.num_cones())]
+    return [(rows, 1) for rows in parts[: 2 if isinstance(constraint, cp.PowCone3D) else 1]]
+
+
+def _relaxed(layout: Layout, rows: np.ndarray, moves: Sequence[list[Move]]) -> Layout:
+    """Appends a column e for each of these rows, to give b − Av ± e, and replaces the cost by ½|e|²."""
     form, staging, width = layout.form, layout.staging, layout.random.size + 1
     added = form.shape[1] + np.arange(rows.size)
     ones = constants(np.ones(rows.size), width)
+    signs, leaders = np.zeros(form.shape[0]), np.zeros(form.shape[0], int)
+    for each in moves:
+        for own, sign in each:
+            signs[own], leaders[own] = sign, each[0][0]
+    moved = np.flatnonzero(signs)
     form = dataclasses.replace(
         form,
         P=Entries(added, added, ones),
         q=sp.csr_array((form.shape[1] + rows.size, width)),
         constant=sp.csr_array((1, width)),
-        A=form.A.joined(Entries(rows, added, -ones)),
+        A=form.A.joined(Entries(moved, added[np.searchsorted(rows, leaders[moved])], constants(-signs[moved], width))),
     )
     second_columns = np.r_[staging.second_columns, staging.second_rows[rows]]
     return dataclasses.replace(layout, form=form, staging=staging._replace(second_columns=second_columns))

@@ -1,6 +1,7 @@
 """One scenario as a cone program whose data is affine in the parameters. It is read from CVXPY's canonical form.
 
-    minimise ½ v'Pv + q'v + constant,  with b − Av in a zero cone, then a non-negative one, then second-order ones.
+    minimise ½ v'Pv + q'v + constant,  with b − Av in a zero cone, then a non-negative one, and then second-order,
+    exponential and power cones.
 
 Each number of the data is a sparse row of *coefficients*: one for each entry of the parameters, in the order given and
 each in C order, and then a constant.
@@ -23,7 +24,11 @@ from cvxpy.problems.objective import Objective
 from jaxtyping import Bool, Float, Int
 
 from . import _guards
-from ._model import ELEMENTWISE, Model
+from ._model import ELEMENTWISE, Model, is_dpp, named
+from ._powers import WithPowerCones, tree_rows
+
+_CONES = (cp.SOC, cp.ExpCone, cp.PowCone3D, cp.PowConeND)
+"""The user's cones that have rows of their own. Their subclasses are approximations."""
 
 
 class Entries(NamedTuple):
@@ -63,7 +68,9 @@ class ConicForm:
     b: sp.csr_array
     equalities: int
     inequalities: int
-    cone_sizes: Int[np.ndarray, "cones"]
+    cone_sizes: Int[np.ndarray, "second_order"]
+    exponential: int
+    powers: Float[np.ndarray, "powers"]
     variables: dict[int, sp.csr_array]
     """By the id of each of the user's variables, the matrix that takes v to its entries in C order."""
     rows: dict[int, Int[np.ndarray, "rows"]]
@@ -83,11 +90,18 @@ class ConicForm:
 
     @property
     def cone_of_row(self) -> Int[np.ndarray, "rows"]:
-        """A label that the rows of a second-order cone share. Each other row has its own."""
-        sizes = np.r_[
-            np.ones(self.equalities + self.inequalities, int), self.cone_sizes, np.ones(self.squares.rows, int)
-        ]
+        """A label that the rows of a cone share. Each other row has its own."""
+        linear, triples = self.equalities + self.inequalities, self.exponential + self.powers.size
+        sizes = np.r_[np.ones(linear, int), self.cone_sizes, np.full(triples, 3), np.ones(self.squares.rows, int)]
         return np.repeat(np.arange(sizes.size), sizes)
+
+    def cones_in(self, rows: Int[np.ndarray, "m"]) -> dict[str, Any]:
+        """The fields of `Cones` that say which cones these rows make up."""
+        cones = np.unique(self.cone_of_row[rows]) - self.equalities - self.inequalities
+        ends = np.cumsum([self.cone_sizes.size, self.exponential])
+        second_order, exponential, power = np.split(cones, np.searchsorted(cones, ends))
+        sizes, powers = self.cone_sizes[second_order], self.powers[power - ends[1]]
+        return {"sizes": sizes, "exponential": exponential.size, "powers": powers}
 
     def columns_of(self, ids: Any) -> Bool[np.ndarray, "columns"]:
         return _mask(self.shape[1], [self.variables[each].indices for each in ids])
@@ -96,13 +110,19 @@ class ConicForm:
         return _mask(self.shape[0], [self.rows[each] for each in ids])
 
     def arranged(self, constraint: Any) -> tuple[np.ndarray, ...]:
-        """A constraint's rows, shaped as its dual. That of a cone has a part for each of its two arguments."""
+        """A constraint's rows, shaped as its dual. That of a cone has a part for each of its arguments."""
         if constraint.id not in self.rows:
             return ()
+        rows = self.rows[constraint.id]
         if isinstance(constraint, ELEMENTWISE):
-            return (self.rows[constraint.id].reshape(constraint.shape, order="F"),)
+            return (rows.reshape(constraint.shape, order="F"),)
+        if isinstance(constraint, cp.ExpCone | cp.PowCone3D):
+            return tuple(part.reshape(constraint.x.shape, order="F") for part in rows.reshape(-1, 3).T)
+        if isinstance(constraint, cp.PowConeND):
+            bases, z = tree_rows(constraint, rows)
+            return (bases if constraint.axis == 1 else bases.T).reshape(constraint.W.shape), z
         t, X = constraint.args
-        cones = self.rows[constraint.id].reshape(t.size, -1)
+        cones = rows.reshape(t.size, -1)
         return cones[:, 0].reshape(t.shape), (cones[:, 1:] if constraint.axis == 1 else cones[:, 1:].T).reshape(X.shape)
 
 
@@ -123,13 +143,17 @@ def canonicalise(model: Model) -> ConicForm:
     objective = _with_live_powers(problem.objective, 0 * cp.sum(next(each for each in variables if each.size)))
 
     def canonical() -> tuple[Any, ...]:
-        probed = cp.Problem(objective, [*constraints, *probes.values()])
-        # Clarabel comes with CVXPY, and takes a quadratic objective beside cones.
-        return probed.get_problem_data(cp.CLARABEL, enforce_dpp=True)
+        return _problem_data(objective, [*constraints, *probes.values()])
 
     values = _guards.arbitrary_values(model.parameters, seed=0)
     with _guards.holding(model.parameters, values):
         data, chain, _ = canonical()
+        if data[cp.settings.DIMS].psd:
+            part = _semidefinite_part([problem.objective.expr, *constraints])
+            raise ValueError(
+                f"{'The problem' if part is None else named(part)} needs a semidefinite cone. A layer takes linear and "
+                "quadratic rows, and second-order, exponential and power cones"
+            )
     _guards.check_kinds(data)
     _guards.check_nothing_is_fixed(data, lambda: canonical()[0], model.parameters)
     program, cones = data[cp.settings.PARAM_PROB], data[cp.settings.DIMS]
@@ -140,7 +164,10 @@ def canonicalise(model: Model) -> ConicForm:
 
     def rows_of(constraint: cp.Constraint) -> np.ndarray:
         rows = spans.get(renamed.get(constraint.id, constraint.id), np.zeros(0, int))
-        _guards.require(rows.size == constraint.size, f"it has {rows.size} rows for {constraint}")
+        size = constraint.size
+        if isinstance(constraint, cp.PowConeND):  # Each of its cones became one fewer than it has bases.
+            size = 3 * (constraint.W.size - constraint.num_cones())
+        _guards.require(rows.size == size, f"it has {rows.size} rows for {constraint}")
         return rows
 
     def probe_of(leaf: Any) -> np.ndarray:
@@ -155,6 +182,7 @@ def canonicalise(model: Model) -> ConicForm:
     kept = ~_mask(m, [rows_of(probe) for probe in probes.values()])
     renumbered = np.cumsum(kept) - 1
 
+    with_rows = [each for each in constraints if isinstance(each, ELEMENTWISE) or type(each) in _CONES]
     A = A.where(kept[A.row])
     P = _entries(sp.csc_array((n * n, pack.shape[0])) if program.P is None else program.P, n)
     costs = _vector(_entries(program.q, n + 1), n + 1) @ pack
@@ -167,8 +195,10 @@ def canonicalise(model: Model) -> ConicForm:
         equalities=cones.zero - np.count_nonzero(~kept),
         inequalities=cones.nonneg,
         cone_sizes=np.array(cones.soc, int),
+        exponential=cones.exp,
+        powers=np.array(cones.p3d, float),
         variables={variable.id: fixed_part[probe_of(variable)] for variable in variables},
-        rows={each.id: renumbered[rows_of(each)] for each in constraints if isinstance(each, (*ELEMENTWISE, cp.SOC))},
+        rows={each.id: renumbered[rows_of(each)] for each in with_rows},
     )
     inputs = np.concatenate([*map(np.ravel, values), [1]])
     _guards.check_equal("matrix", form.A.at(inputs, form.shape), sp.csr_array(data[cp.settings.A])[kept])
@@ -176,6 +206,27 @@ def canonicalise(model: Model) -> ConicForm:
     _guards.check_equal("linear cost", form.q @ inputs, data[cp.settings.C])
     _guards.check_equal("quadratic cost", form.P.at(inputs, (n, n)), data.get(cp.settings.P, sp.csr_array((n, n))))
     return form
+
+
+def _problem_data(objective: Any, constraints: list[Any]) -> tuple[Any, ...]:
+    # Clarabel comes with CVXPY, and takes a quadratic objective beside cones.
+    return WithPowerCones(objective, constraints).get_problem_data(cp.CLARABEL, enforce_dpp=True)
+
+
+def _semidefinite_part(parts: Sequence[Any]) -> Any:
+    """The first of these that needs a semidefinite cone by itself, or the innermost such part of that one."""
+    spare = cp.Variable()  # CVXPY makes no cone program without a variable.
+    for part in parts:
+        if isinstance(part, cp.Constraint):
+            alone = cp.Problem(cp.Minimize(spare), [part])
+        elif isinstance(part, cp.Expression) and not isinstance(part, cp.Parameter | cp.Constant):
+            alone = cp.Problem((cp.Minimize if part.is_convex() else cp.Maximize)(cp.sum(part) + spare))
+        else:
+            continue
+        if is_dpp(alone) and _problem_data(alone.objective, alone.constraints)[0][cp.settings.DIMS].psd:
+            inner = _semidefinite_part(part.args)
+            return part if inner is None else inner
+    return None
 
 
 def _with_live_powers(node: Any, zero: cp.Expression) -> Any:

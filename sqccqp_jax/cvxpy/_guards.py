@@ -12,13 +12,9 @@ import numpy as np
 import scipy.sparse as sp
 from cvxpy.constraints import NonNeg, Zero
 
+from ._model import check_power_cone
+
 _ROUNDING = 1e-10
-_OTHER_CONES = {
-    "exp": "exponential cones, as exp, log, entr and logistic do",
-    "psd": "semidefinite cones, as PSD variables, >>, lambda_max and the spectral and nuclear norms do",
-    "p3d": "power cones, as atoms with approx=False do",
-    "pnd": "power cones, as atoms with approx=False do",
-}
 
 
 def require(holds: Any, fault: str) -> None:
@@ -80,14 +76,17 @@ def check_nothing_is_fixed(data: Any, canonical: Callable[[], Any], parameters: 
 def check_kinds(data: Any) -> None:
     """Every row is of a kind that the layer takes, in their order, and nothing else restricts the variables."""
     program, cones = data[cp.settings.PARAM_PROB], data[cp.settings.DIMS]
-    for kind, name in _OTHER_CONES.items():
-        if getattr(cones, kind):
-            raise ValueError(f"The problem needs {name}. Only linear, quadratic and second-order cone forms are taken")
-    kinds: list[type] = [Zero, NonNeg, cp.SOC]
+    kinds: list[type] = [Zero, NonNeg, cp.SOC, cp.ExpCone, cp.PowCone3D]
     require(all(type(each) in kinds for each in program.constraints), "it has a constraint of an unknown kind")
     rows = np.repeat([kinds.index(type(each)) for each in program.constraints], [c.size for c in program.constraints])
-    expected = np.repeat(range(len(kinds)), [cones.zero, cones.nonneg, sum(cones.soc)])
+    expected = np.repeat(
+        range(len(kinds)), [cones.zero, cones.nonneg, sum(cones.soc), 3 * cones.exp, 3 * len(cones.p3d)]
+    )
     require(np.array_equal(rows, expected) and data[cp.settings.A].shape[0] == rows.size, "its rows do not add up")
+    for constraint in program.constraints:
+        check_power_cone(constraint)
+    exponents = [each.alpha.value for each in program.constraints if isinstance(each, cp.PowCone3D)]
+    require(np.array_equal(np.hstack([[], *exponents]), cones.p3d), "its exponents are not those of its cones")
     for name in ("lower_bounds", "upper_bounds", "lb_tensor", "ub_tensor"):
         for bounds in (getattr(program, name, None), data.get(name)):
             require(bounds is None or np.isinf(dense(bounds)).all(), "it keeps bounds apart from its rows")

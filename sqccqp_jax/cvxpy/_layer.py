@@ -27,7 +27,7 @@ class Layer:
     The layer optimises the expectation of the objective. CVXPY runs once, here, and a call is pure JAX.
 
     Args:
-        problem: A DPP problem that reduces to linear, quadratic and second-order cone form.
+        problem: A DPP problem that needs no semidefinite cone.
         parameters: All of its parameters, in the order in which a call takes their values.
         variables: The variables whose values a call returns.
         first_stage: The variables that are chosen before the scenario is known. Without any there is one stage.
@@ -35,7 +35,7 @@ class Layer:
         sparse: Whether to hold the matrices as `Sparse`. By default each stage takes the form that should be faster.
 
     Raises:
-        ValueError: The problem is not DPP, has integer variables or other cones, or a list does not fit it.
+        ValueError: The problem is not DPP, has integer variables or such a cone, or a list does not fit it.
 
     Example:
         ```python

@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+import textwrap
 from collections.abc import Iterable, Sequence
 from typing import Any, Self
 
@@ -10,6 +11,8 @@ from cvxpy.constraints import Equality, FiniteSet, Inequality, NonNeg, NonPos, Z
 
 ELEMENTWISE = (Equality, Inequality, Zero, NonNeg, NonPos)
 """The constraints that compare an expression with zero, entry by entry."""
+_LONGEST_NAME = 100
+"""The characters of an expression that a message shows. CVXPY prints constants in full."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -64,6 +67,10 @@ class Model:
         return differs and constraint.id not in self.in_expectation
 
 
+def named(part: cp.Expression | cp.Constraint) -> str:
+    return textwrap.shorten(str(part), _LONGEST_NAME, placeholder=" …")
+
+
 def _ids(items: Iterable[Any]) -> frozenset[int]:
     return frozenset(item.id for item in items)
 
@@ -82,9 +89,17 @@ def _members(name: str, given: Any, kind: type, known: Sequence[Any]) -> tuple[A
     return items
 
 
-def _is_dpp(problem: Any) -> bool:
+def is_dpp(problem: Any) -> bool:
     """A solver that takes a quadratic objective may have a parameter as the matrix of its `quad_form`."""
     return problem.is_dpp(quad_form_dpp="qp")
+
+
+def check_power_cone(constraint: cp.Constraint) -> None:
+    """CVXPY does not count a parameter in a power cone's exponent among the problem's, and takes its present value."""
+    if isinstance(constraint, cp.PowCone3D | cp.PowConeND) and (parameters := constraint.alpha.parameters()):
+        raise ValueError(f"The exponent of a power cone must be a constant, but holds {parameters[0].name()}")
+    if isinstance(constraint, cp.PowConeND) and constraint.W.size == 1:
+        raise ValueError(f"{named(constraint)} has only one base. Write it as abs(z) <= W")
 
 
 def _check_class(problem: cp.Problem) -> None:
@@ -100,14 +115,15 @@ def _check_class(problem: cp.Problem) -> None:
     for constraint in problem.constraints:
         if isinstance(constraint, FiniteSet):
             raise ValueError(f"{constraint} needs integer variables, but all must be continuous")
+        check_power_cone(constraint)
 
-    if not _is_dpp(problem):
+    if not is_dpp(problem):
         parts = [(cp.Problem(problem.objective), f"objective, {problem.objective},")]
         parts += [(cp.Problem(cp.Minimize(0), [each]), f"constraint {each}") for each in problem.constraints]
         for part, name in parts:
             if not part.is_dcp():
                 raise ValueError(f"The {name} is not convex by CVXPY's DCP rules, so the problem is not DPP")
-        name = next((name for part, name in parts if not _is_dpp(part)), "problem")
+        name = next((name for part, name in parts if not is_dpp(part)), "problem")
         raise ValueError(
             f"The {name} is not DPP: its data must be affine in the parameters. Give a product or other function "
             "of parameters a parameter of its own, and compute its value in JAX"

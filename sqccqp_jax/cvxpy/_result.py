@@ -32,7 +32,7 @@ class Result:
         """For each of `problem.constraints`, CVXPY's `dual_value` in the extensive form, so with the probabilities.
 
         It leads with a scenario axis if the constraint has a second-stage variable or a random parameter, and is not
-        in expectation. That of a `cvxpy.SOC` is a pair.
+        in expectation. That of a cone, such as `cvxpy.SOC` or `cvxpy.ExpCone`, has an array for each argument.
         """
         return unpack(self._shapes, *self._duals)
 

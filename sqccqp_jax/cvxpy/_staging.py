@@ -45,6 +45,8 @@ def _second_stage_auxiliaries(
     """
     (m, n), A, P, cone = form.shape, form.A, form.P, form.cone_of_row
     auxiliary, defining = ~form.columns_of(form.variables), ~form.rows_of(form.rows)
+    # In a cone of the user's, the only auxiliary variables are the inner means of a power cone with many bases.
+    defining[form.equalities + form.inequalities :] = True
 
     # The graph's nodes are the columns, and then the cones.
     links = defining[A.row] & auxiliary[A.column]

@@ -113,8 +113,7 @@ def _stage(layout: Layout, second: bool, constant: Any) -> Stage:
     blocks = layout.blocks(second)
     cones = None
     if rows := _rows(layout, blocks.cones, second):
-        _, sizes = np.unique(layout.form.cone_of_row[blocks.cones.rows], return_counts=True)
-        cones = Cones(rows.A, rows.b, tuple(sizes.tolist()), rows.T)
+        cones = Cones(rows.A, rows.b, T=rows.T, **layout.form.cones_in(blocks.cones.rows))
     return Stage(
         _cost(layout, second, constant),
         eq=_rows(layout, blocks.eq, second),

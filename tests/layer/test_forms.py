@@ -7,7 +7,7 @@ import scipy.sparse
 from scenarios import Case
 
 import sqccqp_jax as sq
-from bench.extensive import clarabel, extensive_form
+from bench.extensive import clarabel_unswitched, extensive_form
 from sqccqp_jax.cvxpy import Layer
 
 RNG = np.random.default_rng(0)
@@ -21,7 +21,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*approximat", "ignore:.*may be 
 
 
 def optimum(problem):
-    answer = clarabel(extensive_form(problem), tol=1e-9)
+    answer = clarabel_unswitched(extensive_form(problem), tol=1e-9)
     assert answer.status in ("Solved", "AlmostSolved")
     return answer.objective
 
@@ -48,6 +48,24 @@ ATOMS = {
     "of a parameter alone": lambda x, y, w: cp.sum(cp.square(w)) + cp.norm(w) + cp.sum_squares(x - y),
     "trivial powers": lambda x, y, w: cp.power(w, 1) @ x + cp.sum(cp.power(w, 0)),
     "kron and convolve": lambda x, y, w: cp.norm1(cp.kron(F, cp.diag(x))) + cp.sum_squares(cp.convolve(F[0], y) - w[0]),
+    "exp and log": lambda x, y, w: cp.sum(cp.exp(x - w) - cp.log(y + w) - cp.log1p(x + y) + cp.power(2, y)) / 2,
+    "entropies": lambda x, y, w: cp.sum(cp.rel_entr(x, w) + cp.kl_div(y + 1, x + w) - cp.entr(x)),
+    "soft maxima": lambda x, y, w: cp.logistic(w @ y) + cp.sum(cp.log_sum_exp(cp.vstack([x, y - w]), axis=0)),
+    "xexp": lambda x, y, w: cp.sum(cp.xexp(cp.pos(y + w))),
+    "log_normcdf and loggamma": lambda x, y, w: cp.sum(cp.loggamma(x + w) - cp.log_normcdf(y + w)),
+    "exp of a parameter alone": lambda x, y, w: cp.sum(cp.exp(w) - cp.log(w)) / 4 + cp.sum_squares(x - y),
+    "perspective": lambda x, y, w: cp.perspective(cp.log_sum_exp(x), cp.Variable(bounds=[1, 2], nonneg=True)) + w @ y,
+    "exact powers": lambda x, y, w: sum(
+        np.sign(p * (p - 1)) * cp.sum(cp.power(v, p, approx=False)) for v, p in ((x, 1.37), (y + w, 0.3), (x + w, -0.7))
+    ),
+    "exact pnorms": lambda x, y, w: sum(
+        np.sign(p - 1) * cp.pnorm(v, p, approx=False) for v, p in ((x - w, 2.7), (y + w, 0.6), (x + 1, -1.3))
+    ),
+    "exact means": lambda x, y, w: (
+        cp.inv_prod(x + 1) - cp.geo_mean(cp.hstack([x, y + w]), [1, 0, 2, 3, 1.5, 4], approx=False)
+    ),
+    "means by axis": lambda x, y, w: -w @ cp.geo_mean(cp.vstack([x, y + 1, x + y + 1]), [3, 1, 7], axis=0),
+    "tall towers": lambda x, y, w: cp.sum(cp.abs(x - y) ** 1.37 - (y + w) ** 0.31 + (x + w) ** -1.7) + cp.pnorm(y, 1.9),
 }
 
 

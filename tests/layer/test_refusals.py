@@ -12,6 +12,7 @@ from sqccqp_jax.cvxpy import Layer
 
 x, y = cp.Variable(2, name="x"), cp.Variable(2, name="y")
 price, demand = cp.Parameter(2, name="price"), cp.Parameter(2, name="demand")
+share = cp.Parameter(name="share", value=0.3)
 cone = cp.SOC(x[0], y)
 PROBLEM = cp.Problem(cp.Minimize(cp.sum(x) - price @ y), [y <= x, y <= demand, cone])
 
@@ -19,9 +20,14 @@ PROBLEM = cp.Problem(cp.Minimize(cp.sum(x) - price @ y), [y <= x, y <= demand, c
 @pytest.mark.parametrize(
     ("cost", "constraints", "message"),
     [
-        (cp.sum(cp.exp(x)), [], "exponential"),
-        (0, [cp.diag(x) >> 0], "semidefinite"),
-        (cp.sum(cp.power(x, 1.7, approx=False)), [], "power cones"),
+        (0, [x >= 0, cp.diag(x) >> 0], r"^diag_vec\(.* >> 0 needs a semidefinite cone"),
+        (cp.exp(cp.lambda_max(cp.diag(x - price))), [], r"^lambda_max\(.*\) needs a semidefinite cone"),
+        (0, [cp.sum(cp.log(x)) + cp.log_det(cp.diag(y)) >= 1], r"^log_det\(.*\) needs a semidefinite cone"),
+        (cp.trace(cp.Variable((2, 2), PSD=True, name="gram")), [], "^gram needs a semidefinite cone"),
+        (0, [cp.PowCone3D(x, y, np.ones(2), share)], "exponent .* holds share"),
+        (0, [cp.PowConeND(x, 1, cp.hstack([share, 1 - share]))], "exponent .* holds share"),
+        (cp.transforms.indicator([cp.PowCone3D(x, y, np.ones(2), share)]), [], "exponent .* holds share"),
+        (0, [cp.PowConeND(x[:1], 1, np.ones(1))], "only one base"),
         (cp.Variable(boolean=True, name="open"), [], "open is an integer"),
         (0, [cp.FiniteSet(x, [1, 2])], "integer"),
         (cp.abs(cp.Variable(complex=True, name="voltage")), [], "voltage is complex"),
@@ -119,7 +125,17 @@ def _with_another_rhs(data):
     data[cp.settings.B] = data[cp.settings.B] + 1
 
 
-@pytest.mark.parametrize("change", [_with_a_bound, _with_a_row_uncounted, _with_another_rhs])
+def _with_a_cone_uncounted(data):
+    data[cp.settings.DIMS].exp -= 1
+
+
+def _with_another_exponent(data):
+    data[cp.settings.DIMS].p3d[0] /= 2
+
+
+@pytest.mark.parametrize(
+    "change", [_with_a_bound, _with_a_row_uncounted, _with_another_rhs, _with_a_cone_uncounted, _with_another_exponent]
+)
 def test_a_canonical_form_that_is_not_as_expected(change, monkeypatch):
     original = cp.Problem.get_problem_data
 
@@ -130,4 +146,4 @@ def test_a_canonical_form_that_is_not_as_expected(change, monkeypatch):
 
     monkeypatch.setattr(cp.Problem, "get_problem_data", changed)
     with pytest.raises(ValueError, match="gave a form that the layer cannot read"):
-        Layer(cp.Problem(cp.Minimize(price @ x), [x >= demand]), [price, demand], [x])
+        Layer(cp.Problem(cp.Minimize(price @ x), [cp.log(x) >= cp.power(y, 1.37) + demand]), [price, demand], [x])

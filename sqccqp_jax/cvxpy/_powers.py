@@ -1,0 +1,116 @@
+"""Powers, geometric means and p-norms as power cones of three rows.
+
+By default CVXPY rounds an exponent to a fraction, and writes the atom as a *tower* of second-order cones. Its exact
+form of a geometric mean is a power cone of many rows, which the solver does not take. So the layer has its own rules
+for these, in the form of CVXPY's: from an atom and its affine arguments to an affine expression and constraints.
+"""
+
+import copy
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.atoms.elementwise.power import PowerApprox
+from cvxpy.atoms.geo_mean import GeoMean, GeoMeanApprox
+from cvxpy.atoms.pnorm import PnormApprox
+from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
+from cvxpy.reductions.dcp2cone.canonicalizers.geo_mean_canon import geo_mean_approx_canon, geo_mean_exact_canon
+from cvxpy.reductions.dcp2cone.canonicalizers.pnorm_canon import pnorm_approx_canon, pnorm_exact_canon
+from cvxpy.reductions.dcp2cone.canonicalizers.power_canon import power_approx_canon
+from cvxpy.reductions.dcp2cone.dcp2cone import Dcp2Cone
+from cvxpy.utilities.power_tools import is_dyad
+from jaxtyping import Float, Int
+
+from ._model import check_power_cone
+
+Canonical = tuple[Any, list[Any]]
+Rule = Callable[..., Canonical]
+
+_TALLEST_TOWER = 4
+"""The most second-order cones that are kept in place of power cones."""
+_SAME_EXPONENT = 1e-12
+"""A fraction that is this near to the exponent differs from it only by rounding."""
+
+
+class WithPowerCones(cp.Problem):
+    """A problem that is canonicalised by these rules. CVXPY's own table of rules is left as it is."""
+
+    def _construct_chain(self, *arguments: Any, **keywords: Any) -> Any:
+        chain = super()._construct_chain(*arguments, **keywords)
+        chain.get(Dcp2Cone).cone_canon_methods = CANON_METHODS | _RULES
+        return chain
+
+
+def tree_rows(constraint: Any, rows: Int[np.ndarray, "rows"]) -> tuple[np.ndarray, np.ndarray]:
+    """Among the rows that a `PowConeND` became, those of its bases, with one cone to a row, and those of its z."""
+    count = constraint.num_cones()
+    nodes = rows.reshape(count, -1, 3)
+    return nodes[..., :2].reshape(count, -1)[:, : nodes.shape[1] + 1], nodes[:, -1, 2]
+
+
+def _tree(bases: Any, z: Any, weights: Float[np.ndarray, "n k"]) -> cp.PowCone3D:
+    """|z| is at most the weighted geometric mean of each column of bases, by a balanced tree of means of two.
+
+    The terms are the n bases, then new variables, then z. Term n + j is the mean of terms 2j and 2j + 1.
+    """
+    (n, k), totals = weights.shape, list(weights)
+    for j in range(n - 1):
+        totals.append(totals[2 * j] + totals[2 * j + 1])
+    inner = [cp.Variable((n - 2, k))] if n > 2 else []
+    terms = cp.vstack([cp.reshape(bases, (n, k), order="F"), *inner, cp.reshape(z, (1, k), order="F")])
+    left, right, mean = (cp.vec(each, order="F") for each in (terms[:-1:2], terms[1::2], terms[n:]))
+    return cp.PowCone3D(left, right, mean, np.divide(totals[:-1:2], totals[n:]).ravel(order="F"))
+
+
+def _many_bases(constraint: Any, arguments: Sequence[Any], **_: Any) -> Canonical:
+    check_power_cone(constraint)
+    (bases, z), weights = arguments, constraint.alpha.value
+    if constraint.axis == 1:
+        bases, weights = bases.T, weights.T
+    return _tree(bases, z, weights.reshape(-1, z.size)), []
+
+
+def _geo_mean(atom: Any, arguments: Sequence[Any], **_: Any) -> Canonical:
+    if len(atom.p) == 1:
+        return geo_mean_exact_canon(atom, arguments)
+    mean, weights = cp.Variable(atom.shape), np.outer(np.array(atom.p, float), np.ones(atom.size))
+    return mean, [_tree(atom._aligned_arg(arguments[0]), mean, weights)]
+
+
+def _power(atom: Any, arguments: Sequence[Any]) -> Canonical:
+    (x,), p, value, one = arguments, float(atom.p.value), cp.Variable(atom.shape), np.ones(atom.shape)
+    if p < 0:
+        return value, [cp.PowCone3D(x, value, one, p / (p - 1))]
+    if p < 1:
+        return value, [cp.PowCone3D(x, one, value, p)]
+    # The domain stays the tower's, which takes a negative x just if the denominator of 1/p is a power of two.
+    return value, [cp.PowCone3D(value, one, x, 1 / p), *([] if is_dyad(atom.w[0]) else [x >= 0])]
+
+
+def _pnorm(atom: Any, arguments: Sequence[Any]) -> Canonical:
+    exact = copy.copy(atom)
+    exact.p = float(atom.original_p)
+    return pnorm_exact_canon(exact, arguments)
+
+
+def _unless_low(tower: Rule, exact: Rule) -> Rule:
+    """Keeps a low tower that is exact. CVXPY warns of approximation only if it is told of a solver, so it is not."""
+
+    def rule(atom: Any, arguments: Sequence[Any], **_: Any) -> Canonical:
+        if atom.approx_error <= _SAME_EXPONENT:
+            value, constraints = tower(atom, arguments)
+            if sum(isinstance(each, cp.SOC) for each in constraints) <= _TALLEST_TOWER:
+                return value, constraints
+        return exact(atom, arguments)
+
+    return rule
+
+
+_RULES: dict[type, Any] = {
+    cp.PowConeND: _many_bases,
+    GeoMean: _geo_mean,
+    GeoMeanApprox: _unless_low(geo_mean_approx_canon, _geo_mean),
+    PowerApprox: _unless_low(power_approx_canon, _power),
+    PnormApprox: _unless_low(pnorm_approx_canon, _pnorm),
+}
