@@ -48,12 +48,12 @@ class Cone:
     def spectra(self, frame: Frame, slack: Rows, dual: Rows) -> tuple[Rows, Rows, Any]:
         """s and λ at the end of a step, each in its own frame, and those frames.
 
-        There it has no tangential part, so it is in its cone just if its entries are positive.
+        There it has no tangential part, so it is in its cone just if no entry is negative.
         """
         return slack, dual, frame
 
-    def between(self, frames: Any, slack: Rows, dual: Rows) -> tuple[Rows, Rows, Frame]:
-        """From positive `spectra` to one frame between their two, in which s = W λ in every row."""
+    def between(self, frames: Any, slack: Rows, dual: Rows, units: Rows) -> tuple[Rows, Rows, Frame]:
+        """From `spectra`, made positive in the inequalities, to a frame between theirs where s = W λ in all rows."""
         return slack, dual, frames
 
     # Starting points.

@@ -83,7 +83,9 @@ class SecondOrder(CurvedCone):
         axis = (self._spread(half) * axis + across) / self._spread(radius)
         return jnp.concatenate([plus + gain, minus - gain, jnp.zeros_like(tangent)]), axis
 
-    def between(self, axes: tuple[Tangent, Tangent], slack: Rows, dual: Rows) -> tuple[Rows, Rows, Tangent]:
+    def between(
+        self, axes: tuple[Tangent, Tangent], slack: Rows, dual: Rows, units: Rows
+    ) -> tuple[Rows, Rows, Tangent]:
         """The axis is along u/t of s, less that of λ."""
         (s_plus, s_minus, _), (plus, minus, _) = self._split(slack), self._split(dual)
         of_slack, of_dual = (s_plus - s_minus) / (s_plus + s_minus), (minus - plus) / (plus + minus)

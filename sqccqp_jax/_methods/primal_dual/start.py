@@ -51,7 +51,10 @@ def warm_start(system: System, scaler: Scaler, target: RowVector | None, guess: 
     def raised(least_slack: RowVector, least_dual: RowVector) -> Point:
         pairs = (slack, least_slack), (dual, least_dual)
         return Point(
-            guess.v, *own.between(*(jnp.where(system.inequality, jnp.maximum(*pair), pair[0]) for pair in pairs))
+            guess.v,
+            *own.between(
+                *(jnp.where(system.inequality, jnp.maximum(*pair), pair[0]) for pair in pairs), system.units.rows
+            ),
         )
 
     guess = raised(system.settings.eps**2 * cold.slack, system.settings.eps**2 * cold.dual)

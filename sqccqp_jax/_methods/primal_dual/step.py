@@ -176,7 +176,7 @@ def _step_length(
         def leaves() -> Bool[Array, ""]:
             farther = alpha / parameters.step_fraction
             end = point.moved(farther / (1 + farther * direction.tau), direction.change)
-            return system.any(system.inequality & (jnp.minimum(*end.cones.spectra(end.slack, end.dual)[:2]) < 0))
+            return system.any(system.with_slack & ~(jnp.minimum(*end.cones.spectra(end.slack, end.dual)[:2]) >= 0))
 
         return system.devices.cond(
             (parameters.overshoot == 1) & (alpha > settings.shortest_step), leaves, lambda: jnp.asarray(False)
@@ -201,7 +201,7 @@ def _inside(system: System, old: Point, new: Point, on_path: RowVector, paramete
     raised = jnp.maximum(least_product / jnp.where(slack_fell, lam, s), jnp.where(slack_fell, s, lam))
     slack = jnp.where(system.inequality, jnp.where(slack_fell, raised, s), slack)
     dual = jnp.where(system.inequality, jnp.where(slack_fell, lam, raised), dual)
-    return system.agreed_point(Point(new.v, *frames.between(slack, dual)))
+    return system.agreed_point(Point(new.v, *frames.between(slack, dual, system.units.rows)))
 
 
 def _extrapolate(system: System, old: Point, new: Point, inverse_tau: Scalar, parameters: Parameters) -> Extrapolation:
