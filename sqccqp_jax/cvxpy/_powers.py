@@ -1,4 +1,4 @@
-"""Powers, geometric means and p-norms as power cones of three rows.
+"""Powers, geometric means and p-norms as power cones of three rows, also inside a perspective.
 
 By default CVXPY rounds an exponent to a fraction, and writes the atom as a *tower* of second-order cones. Its exact
 form of a geometric mean is a power cone of many rows, which the solver does not take. So the layer has its own rules
@@ -6,6 +6,7 @@ for these, in the form of CVXPY's: from an atom and its affine arguments to an a
 """
 
 import copy
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -16,12 +17,14 @@ from cvxpy.atoms.geo_mean import GeoMean, GeoMeanApprox
 from cvxpy.atoms.pnorm import PnormApprox
 from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
 from cvxpy.reductions.dcp2cone.canonicalizers.geo_mean_canon import geo_mean_approx_canon, geo_mean_exact_canon
+from cvxpy.reductions.dcp2cone.canonicalizers.perspective_canon import perspective_canon
 from cvxpy.reductions.dcp2cone.canonicalizers.pnorm_canon import pnorm_approx_canon, pnorm_exact_canon
 from cvxpy.reductions.dcp2cone.canonicalizers.power_canon import power_approx_canon
 from cvxpy.reductions.dcp2cone.dcp2cone import Dcp2Cone
 from cvxpy.utilities.power_tools import is_dyad
 from jaxtyping import Float, Int
 
+from ._guards import require
 from ._model import check_power_cone
 
 Canonical = tuple[Any, list[Any]]
@@ -94,6 +97,31 @@ def _pnorm(atom: Any, arguments: Sequence[Any]) -> Canonical:
     return pnorm_exact_canon(exact, arguments)
 
 
+def _perspective(atom: Any, arguments: Sequence[Any], **context: Any) -> Canonical:
+    """The function's own cone program, with its constants times s. CVXPY's rule takes no power cone."""
+    s, sign, variables = arguments[0], 1 if atom.f.is_convex() else -1, atom.f.variables()
+    # Variables without attributes keep their entries, and so show where the function's own have gone.
+    plain = [cp.Variable(each.shape) for each in variables]
+    alone = WithPowerCones(cp.Minimize(sign * atom.f), [u == v for u, v in zip(plain, variables, strict=True)])
+    data, _, inverse = alone.get_problem_data(cp.CLARABEL, solver_opts={"use_quad_obj": False})
+    cones, columns = data[cp.settings.DIMS], data[cp.settings.PARAM_PROB].var_id_to_col
+    if cones.psd:
+        return perspective_canon(atom, arguments, **context)
+
+    v = cp.Variable(data[cp.settings.C].size)
+    rows = s * data[cp.settings.B] - data[cp.settings.A] @ v
+    ends = np.cumsum([0, cones.zero, cones.nonneg, *cones.soc, 3 * cones.exp, 3 * len(cones.p3d)])
+    require(ends[-1] == rows.size, "the rows of a perspective do not add up")
+    zero, nonneg, *second_order, exponential, power = (rows[start:end] for start, end in itertools.pairwise(ends))
+    constraints = [zero == 0, *(cp.SOC(each[0], each[1:]) for each in second_order)]
+    constraints += [nonneg >= 0] if cones.nonneg else []
+    constraints += [cp.ExpCone(*(exponential[i::3] for i in range(3)))] if cones.exp else []
+    constraints += [cp.PowCone3D(power[::3], power[1::3], power[2::3], np.array(cones.p3d))] if cones.p3d else []
+    for u, own in zip(plain, variables, strict=True):
+        constraints.append(cp.vec(own, order="F") == v[columns[u.id] : columns[u.id] + u.size])
+    return sign * (data[cp.settings.C] @ v + inverse[-1][cp.settings.OFFSET] * s), constraints
+
+
 def _unless_low(tower: Rule, exact: Rule) -> Rule:
     """Keeps a low tower that is exact. CVXPY warns of approximation only if it is told of a solver, so it is not."""
 
@@ -109,6 +137,7 @@ def _unless_low(tower: Rule, exact: Rule) -> Rule:
 
 _RULES: dict[type, Any] = {
     cp.PowConeND: _many_bases,
+    cp.perspective: _perspective,
     GeoMean: _geo_mean,
     GeoMeanApprox: _unless_low(geo_mean_approx_canon, _geo_mean),
     PowerApprox: _unless_low(power_approx_canon, _power),

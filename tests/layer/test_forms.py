@@ -54,7 +54,6 @@ ATOMS = {
     "xexp": lambda x, y, w: cp.sum(cp.xexp(cp.pos(y + w))),
     "log_normcdf and loggamma": lambda x, y, w: cp.sum(cp.loggamma(x + w) - cp.log_normcdf(y + w)),
     "exp of a parameter alone": lambda x, y, w: cp.sum(cp.exp(w) - cp.log(w)) / 4 + cp.sum_squares(x - y),
-    "perspective": lambda x, y, w: cp.perspective(cp.log_sum_exp(x), cp.Variable(bounds=[1, 2], nonneg=True)) + w @ y,
     "exact powers": lambda x, y, w: sum(
         np.sign(p * (p - 1)) * cp.sum(cp.power(v, p, approx=False)) for v, p in ((x, 1.37), (y + w, 0.3), (x + w, -0.7))
     ),

@@ -121,6 +121,24 @@ def test_exponents_are_not_rounded_and_nothing_warns():
     assert stage.cones.sizes == (3, 3, 3, 4) and stage.quad.b.shape == (4,)
 
 
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda x: cp.sum(x**1.37) + cp.log_sum_exp(x) + cp.sum_squares(x - 1) + 2,
+        lambda x: cp.geo_mean(x, [1, 2, 4], approx=False) + cp.min(x) + cp.log(x[0] + 1) - 3,
+    ],
+    ids=["convex", "concave"],
+)
+def test_perspective(function):
+    x, s, point = cp.Variable(3, nonneg=True), cp.Variable(nonneg=True), np.array([1.0, 2, 4])
+    value = cp.perspective(function(x), s)
+    objective = cp.Minimize(value) if value.is_convex() else cp.Maximize(value)
+    result = Layer(cp.Problem(objective, [x == point, s == 2.5]))()
+    assert result.status == sq.Status.SOLVED
+    np.testing.assert_allclose(result.objective, 2.5 * function(cp.Constant(point / 2.5)).value, rtol=1e-7)
+
+
 def test_geometric_means_of_different_lengths():
     """CVXPY itself cannot put their exact forms into one problem."""
     x = cp.Variable(7)

@@ -24,6 +24,7 @@ PROBLEM = cp.Problem(cp.Minimize(cp.sum(x) - price @ y), [y <= x, y <= demand, c
         (cp.exp(cp.lambda_max(cp.diag(x - price))), [], r"^lambda_max\(.*\) needs a semidefinite cone"),
         (0, [cp.sum(cp.log(x)) + cp.log_det(cp.diag(y)) >= 1], r"^log_det\(.*\) needs a semidefinite cone"),
         (cp.trace(cp.Variable((2, 2), PSD=True, name="gram")), [], "^gram needs a semidefinite cone"),
+        (cp.perspective(cp.lambda_max(cp.diag(x)), cp.Variable(nonneg=True)), [], "^perspective.* semidefinite"),
         (0, [cp.PowCone3D(x, y, np.ones(2), share)], "exponent .* holds share"),
         (0, [cp.PowConeND(x, 1, cp.hstack([share, 1 - share]))], "exponent .* holds share"),
         (cp.transforms.indicator([cp.PowCone3D(x, y, np.ones(2), share)]), [], "exponent .* holds share"),
