@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._jax.records import record
@@ -24,5 +23,5 @@ class CostMatrix:
 
     def __abs__(self) -> "CostMatrix":
         # The diagonal of a semidefinite matrix sets the size of its other entries, and saves a pass over them.
-        size = jnp.abs(self.diagonal)
+        size = abs(self.diagonal)
         return CostMatrix(None, size, size)

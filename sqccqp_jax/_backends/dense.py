@@ -36,7 +36,7 @@ from .dense_matrix import (
 )
 from .faults import Convexity, convexity_margin
 from .packed.dense import PackedDualNormal, PackedPrimalNormal, are_definite, dense_grouping
-from .packed.operators import Cost, Forms, Rows, Symmetric, pack_symmetric
+from .packed.operators import Symmetric, SymmetricForms, pack_symmetric, packed
 from .schur import SchurComplement
 
 
@@ -54,20 +54,16 @@ class DenseStage(AbstractStage):
     has_kernels = True
 
     @property
-    def scenarios_last(self) -> bool:
-        return routine_call.available() or bool(self.cones)
-
-    @property
     def lanes(self) -> int | None:
         return self._grouping.block if routine_call.available() else None
 
     @property
     def linked(self) -> tuple[int, ...]:
-        return () if self.T is None else tuple(range(self.T.blocks[0].shape[2]))
+        return () if self.T is None else tuple(range(self.T.width))
 
     def in_frame(self, maps: Sequence[FrameMap], first_size: int) -> "DenseStage":
         A, T = self.A, self.T
-        if T is not None and (added := first_size - T.blocks[0].shape[2]):
+        if T is not None and (added := first_size - T.width):
             T = jax.tree.map(lambda block: jnp.pad(block, ((0, 0), (0, 0), (0, added))), T)
         if maps:
             A, T = frames.dense(self, A, maps), T and frames.dense(self, T, maps)
@@ -75,11 +71,12 @@ class DenseStage(AbstractStage):
 
     def packed(self, held: tuple[int, ...] | None) -> PackedDualNormal | PackedPrimalNormal:
         grouping, (P, Q) = self._grouping, self.squares
+        cost = packed(grouping, dataclasses.replace(self.P, matrix=None))
         parts = {
-            "P": Cost.of(grouping, None if P is None else Symmetric(pack_symmetric(grouping, P[:, None])), self.P),
-            "A": Rows.of(grouping, self.A),
-            "Q": None if Q is None else Forms.of(grouping, Q),
-            "T": None if self.T is None else Rows.of(grouping, self.T),
+            "P": cost if P is None else dataclasses.replace(cost, matrix=Symmetric(pack_symmetric(grouping, P))),
+            "A": packed(grouping, self.A),
+            "Q": None if Q is None else SymmetricForms.of(grouping, Q),
+            "T": packed(grouping, self.T),
         }
         is_diagonal = P is None and Q is None and held is None
         dual, primal = elimination_costs(self, is_diagonal)

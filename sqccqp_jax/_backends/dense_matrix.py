@@ -12,6 +12,8 @@ from jaxtyping import Array, Float
 from .._jax import targets
 from .._jax.records import record
 from .._jax.workarounds import not_constant, sum_after_product
+from .._native.expression import Expression, magnitudes, stack_rows
+from .._native.routine import Routine
 from .._scaling.units import pool
 
 _FEW_TERMS = 8
@@ -27,6 +29,8 @@ def per_scenario(function: Callable[..., Array], *arrays: Array) -> Array:
 
 
 def matvec(matrix: Float[Array, "#K m n"], v: Float[Array, "#K n"]) -> Float[Array, "#K m"]:
+    if isinstance(v, Expression):
+        return v.product(Routine.matvec, matrix, matrix.shape[1])
     # Each case is the product that XLA can do without transposing a large array.
     if len(v) == 1:
         return (jax.lax.collapse(matrix, 0, 2) @ v[0]).reshape(matrix.shape[:2])
@@ -34,6 +38,8 @@ def matvec(matrix: Float[Array, "#K m n"], v: Float[Array, "#K n"]) -> Float[Arr
 
 
 def rmatvec(matrix: Float[Array, "#K m n"], w: Float[Array, "#K m"]) -> Float[Array, "#K n"]:
+    if isinstance(w, Expression):
+        return w.product(Routine.rmatvec, matrix, matrix.shape[2])
     return per_scenario(jnp.matmul, w, matrix)
 
 
@@ -50,6 +56,8 @@ def _fused_sum(terms: Iterable[Array]) -> Array:
 
 
 def rmatvec_sum(matrix: Float[Array, "#K m n"], w: Float[Array, "K m"]) -> Float[Array, "1 n"]:
+    if isinstance(w, Expression):
+        return rmatvec(matrix, w)  # The routine takes the sum.
     if len(matrix) == 1:
         return sum_after_product(w, 0) @ matrix[0]
     return sum_after_product(rmatvec(matrix, w), 0)
@@ -76,12 +84,6 @@ def gram_sum(matrices: Float[Array, "K m n"]) -> Float[Array, "n n"]:
     return stacked.T @ stacked
 
 
-def stack_rows(blocks: Sequence[Array]) -> Array:
-    """Concatenates along axis 1, giving shared blocks a scenario axis if any other has one."""
-    count = max(len(block) for block in blocks)
-    return jnp.concatenate([jnp.broadcast_to(block, (count, *block.shape[1:])) for block in blocks], axis=1)
-
-
 @record
 class DenseMatrix:
     """Blocks of rows, each shared or not."""
@@ -99,14 +101,17 @@ class DenseMatrix:
     def array(self) -> Float[Array, "#K m n"]:
         return stack_rows(self.blocks)
 
+    @property
+    def width(self) -> int:
+        return self.blocks[0].shape[2]
+
     def pooled_entries(self) -> tuple[np.ndarray, np.ndarray, Array]:
         """The rows and columns of the entries, and their `pool`."""
         pooled = jnp.concatenate([pool(block) for block in self._runs])
         rows, columns = np.indices(pooled.shape, np.int32)
         return rows.ravel(), columns.ravel(), pooled.ravel()
 
-    def __abs__(self) -> "DenseMatrix":
-        return jax.tree.map(jnp.abs, self)
+    __abs__ = magnitudes
 
     def apply(self, v: Float[Array, "#K n"]) -> Float[Array, "#K m"]:
         return stack_rows([matvec(block, v) for block in self._runs])
@@ -118,8 +123,9 @@ class DenseMatrix:
         return self._by_block(rmatvec_sum, w)
 
     def _by_block(self, product: Callable[[Array, Array], Array], w: Array) -> Array:
-        parts = jnp.split(w, np.cumsum([block.shape[1] for block in self._runs[:-1]], dtype=int), axis=1)
-        first, *rest = map(product, self._runs, parts)
+        runs = self._runs
+        spans = itertools.pairwise(itertools.accumulate((block.shape[1] for block in runs), initial=0))
+        first, *rest = (product(block, w[:, top:end]) for block, (top, end) in zip(runs, spans, strict=True))
         return sum(rest, first)
 
     @property

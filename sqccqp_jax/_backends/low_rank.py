@@ -1,6 +1,6 @@
 """Stages in large spaces with few inequalities: what the control and the operator back ends share.
 
-Such a stage has a `Kernel`, which solves with H on the subspace of its equalities. Its inequalities, and in the first
+Such a stage has a `SubspaceSolver`, which solves with H where its equalities hold. Its inequalities, and in the first
 stage the scenarios' Schur complement, are a correction of low rank: for their gradients J it factors only
 
     M = diag(W) + J H⁻¹J†.
@@ -19,16 +19,17 @@ from .._jax.devices import Devices
 from .._jax.records import record, static
 from .._kkt.cholesky import inverse_factor
 from .._kkt.stage import GeneralRows, Variables
-from .dense_matrix import as_diagonal, matvec, rmatvec, stack_rows, with_raised_pivots
+from .._native.expression import padded, scenario_sum, stack_rows
+from .dense_matrix import as_diagonal, matvec, rmatvec, with_raised_pivots
 
 SchurVectors = Float[Array, "rank n1"]
 """Vectors V such that the scenarios add V†V to the first stage's H."""
 
 
-class Kernel(Protocol):
+class SubspaceSolver(Protocol):
     """Solves H dv + E†dν = a and E dv = c, in two halves. The equalities E, if any, are hard.
 
-    The first few equalities, the *entries*, may link the stage to the first: they hold with c − shift in place of c.
+    The first few equalities, the *initial* rows, may link the stage to the first: they have c − shift in place of c.
     """
 
     def reduce(self, a: Float[Array, "#K r n"], c: Float[Array, "K r equalities"] | None) -> Any:
@@ -41,14 +42,14 @@ class Kernel(Protocol):
         """The second half: dv and dν for one right-hand side less a combination of the columns."""
 
 
-class EnteredKernel(Kernel, Protocol):
-    """A kernel with entries."""
+class LinkedSolver(SubspaceSolver, Protocol):
+    """A solver with initial rows."""
 
-    def entry_gradient(self, reduced: Any) -> Float[Array, "K r entries"]:
-        """−dν in the entries, without a shift. For a column it is also the derivative of ⟨a, dv⟩ in the shift."""
+    def initial_gradient(self, reduced: Any) -> Float[Array, "K r initial"]:
+        """−dν in the initial rows, without a shift. For a column it is also the derivative of ⟨a, dv⟩ in the shift."""
 
-    def entry_hessian(self) -> Float[Array, "K entries entries"]:
-        """The derivative of the entries' dν in the shift."""
+    def initial_hessian(self) -> Float[Array, "K initial initial"]:
+        """The derivative of the initial rows' dν in the shift."""
 
 
 @record
@@ -60,7 +61,7 @@ class LowRankTechnology:
 
     shared: Any
     """An `Operator` whose rows are the vectors `.array`, of shape (1, features, n1)."""
-    to_entries: Float[Array, "1 entries features"]
+    to_initial: Float[Array, "1 initial features"]
     to_inequalities: Float[Array, "#K m features"]
     own: Any
     """Like `shared`, of shape (K, len(own_rows), n1), or None."""
@@ -69,44 +70,49 @@ class LowRankTechnology:
     equalities: int = static()
 
     def __abs__(self) -> "LowRankTechnology":
-        parts = {name: getattr(self, name) for name in ("shared", "to_entries", "to_inequalities", "own")}
-        return dataclasses.replace(self, **{name: abs(part) for name, part in parts.items() if part is not None})
+        mixing = {"to_initial": abs(self.to_initial), "to_inequalities": abs(self.to_inequalities)}
+        return dataclasses.replace(self, shared=abs(self.shared), own=self.own and abs(self.own), **mixing)
 
     def apply(self, x: Float[Array, "1 n1"]) -> GeneralRows:
-        entries, inequalities = self.parts(x)
-        return stack_rows([jnp.pad(entries, ((0, 0), (0, self.equalities - self.entries))), inequalities])
+        initial, inequalities = self.parts(x)
+        return stack_rows([padded(initial, 0, self.equalities - self.initial_rows), inequalities])
 
     def adjoint_sum(self, w: GeneralRows) -> Float[Array, "1 n1"]:
-        return self.adjoint_of_parts(w[:, : self.entries], w[:, self.equalities :])
+        return self.adjoint_of_parts(w[:, : self.initial_rows], w[:, self.equalities :])
 
     @property
-    def entries(self) -> int:
-        return self.to_entries.shape[1]
+    def initial_rows(self) -> int:
+        return self.to_initial.shape[1]
 
-    def parts(self, x: Float[Array, "1 n1"]) -> tuple[Float[Array, "1 entries"], Float[Array, "#K m"]]:
-        """T x in the entries and in the inequalities."""
+    def parts(self, x: Float[Array, "1 n1"]) -> tuple[Float[Array, "1 initial"], Float[Array, "#K m"]]:
+        """T x in the initial rows and in the inequalities."""
         features = self.shared.apply(x)
         inequalities = matvec(self.to_inequalities, features)
         if self.own is not None:
-            inequalities += self.own.apply(x) @ np.eye(inequalities.shape[1], dtype=x.dtype)[list(self.own_rows)]
-        return matvec(self.to_entries, features), inequalities
+            inequalities += rmatvec(self._own_selection(x.dtype), self.own.apply(x))
+        return matvec(self.to_initial, features), inequalities
 
     def adjoint_of_parts(
-        self, entries: Float[Array, "K entries"], inequalities: Float[Array, "K m"]
+        self, initial: Float[Array, "K initial"], inequalities: Float[Array, "K m"]
     ) -> Float[Array, "1 n1"]:
-        """Σ T†w, given w in the entries and in the inequalities."""
-        features = rmatvec(self.to_entries, entries) + rmatvec(self.to_inequalities, inequalities)
-        total = self.shared.adjoint(features.sum(axis=0, keepdims=True))
-        return total if self.own is None else total + self.own.adjoint_sum(inequalities[:, np.array(self.own_rows)])
+        """Σ T†w, given w in the initial rows and in the inequalities."""
+        features = rmatvec(self.to_initial, initial) + rmatvec(self.to_inequalities, inequalities)
+        total = self.shared.adjoint(scenario_sum(features))
+        if self.own is None:
+            return total
+        return total + self.own.adjoint_sum(matvec(self._own_selection(total.dtype), inequalities))
+
+    def _own_selection(self, dtype: Any) -> Float[Array, "1 own m"]:
+        return jnp.asarray(np.eye(self.to_inequalities.shape[1])[None, list(self.own_rows)], dtype)
 
 
 @record
 class LowRankFactor:
-    """A stage's Newton equations, as its kernel and the factor of M."""
+    """A stage's Newton equations, as its solver and the factor of M."""
 
-    kernel: Any
+    solver: Any
     columns: Any
-    """The inequalities' gradients and then the Schur complement's vectors, reduced by the kernel."""
+    """The inequalities' gradients and then the Schur complement's vectors, reduced by the solver."""
     root: Float[Array, "K rank rank"]
     """R⁻¹, where R R' = M."""
     T: LowRankTechnology | None
@@ -116,7 +122,7 @@ class LowRankFactor:
     @classmethod
     def of(
         cls,
-        kernel: Kernel,
+        solver: SubspaceSolver,
         gradients: Float[Array, "#K m n"],
         W: Float[Array, "K rows"],
         pivot_shift: Float[Array, ""],
@@ -127,14 +133,14 @@ class LowRankFactor:
         equalities = W.shape[1] - gradients.shape[1]
         if schur_complement is not None:
             gradients = stack_rows([gradients, schur_complement[None]])
-        columns = kernel.reduce(gradients, None)
-        normal = kernel.products(columns, columns)
-        return cls.from_products(kernel, columns, normal, W[:, equalities:], equalities, pivot_shift, T)
+        columns = solver.reduce(gradients, None)
+        normal = solver.products(columns, columns)
+        return cls.from_products(solver, columns, normal, W[:, equalities:], equalities, pivot_shift, T)
 
     @classmethod
     def from_products(
         cls,
-        kernel: Any,
+        solver: Any,
         columns: Any,
         normal: Float[Array, "K rank rank"],
         W: Float[Array, "K m"],
@@ -148,21 +154,21 @@ class LowRankFactor:
         W = jnp.pad(W, ((0, 0), (0, normal.shape[1] - inequalities)), constant_values=1)
         normal = with_raised_pivots(normal + as_diagonal(W), pivot_shift)
         root = _inverse_factor_ending_in(() if T is None else T.own_rows, normal)
-        return cls(kernel, columns, root, T, equalities, inequalities)
+        return cls(solver, columns, root, T, equalities, inequalities)
 
     def schur_complement(self, devices: Devices) -> SchurVectors:
         T = self.T
         assert T is not None
         mixing = T.to_inequalities
-        if T.entries:
-            mixing = mixing + self.kernel.entry_gradient(self.columns) @ T.to_entries
+        if T.initial_rows:
+            mixing = mixing + self.solver.initial_gradient(self.columns) @ T.to_initial
         mixing = self.root @ mixing
 
         # Only the last rows of R⁻¹T involve the scenario's own functionals. The others sum to one small matrix.
         common, own = jnp.split(mixing, [self.inequalities - len(T.own_rows)], axis=1)
         curvature = jnp.einsum("kmf,kmg->fg", common, common)
-        if T.entries:
-            curvature += T.to_entries[0].T @ self.kernel.entry_hessian().sum(axis=0) @ T.to_entries[0]
+        if T.initial_rows:
+            curvature += T.to_initial[0].T @ self.solver.initial_hessian().sum(axis=0) @ T.to_initial[0]
         vectors = _semidefinite_root(devices.sum(curvature)) @ T.shared.array[0]
         if T.own is None:
             return vectors
@@ -172,26 +178,26 @@ class LowRankFactor:
         return jnp.concatenate([vectors, jax.lax.collapse(own, 0, 2)])
 
     def forward(self, a: Variables, c: GeneralRows) -> tuple[tuple[Any, Array], Array | None]:
-        reduced = self.kernel.reduce(a[:, None], c[:, None, : self.equalities])
+        reduced = self.solver.reduce(a[:, None], c[:, None, : self.equalities])
         asked = jnp.pad(c[:, self.equalities :], ((0, 0), (0, self.root.shape[1] - self.inequalities)))
-        ddual = self._solve_rows(self.kernel.products(self.columns, reduced)[:, :, 0] - asked)
+        ddual = self._solve_rows(self.solver.products(self.columns, reduced)[:, :, 0] - asked)
         if self.T is None:
             return (reduced, ddual), None
-        entries = ddual[:, :0]
-        if self.T.entries:
-            entries = (
-                rmatvec(self.kernel.entry_gradient(self.columns), ddual) - self.kernel.entry_gradient(reduced)[:, 0]
+        initial = ddual[:, :0]
+        if self.T.initial_rows:
+            initial = (
+                rmatvec(self.solver.initial_gradient(self.columns), ddual) - self.solver.initial_gradient(reduced)[:, 0]
             )
-        return (reduced, ddual), self.T.adjoint_of_parts(entries, ddual)
+        return (reduced, ddual), self.T.adjoint_of_parts(initial, ddual)
 
     def backward(self, work: tuple[Any, Array], dx: Array | None) -> tuple[Variables, GeneralRows]:
         (reduced, ddual), shift = work, None
         if self.T is not None and dx is not None:
-            entries, Tdx = self.T.parts(dx)
-            if self.T.entries:
-                shift, Tdx = entries, Tdx + matvec(self.kernel.entry_gradient(self.columns), entries)
+            initial, Tdx = self.T.parts(dx)
+            if self.T.initial_rows:
+                shift, Tdx = initial, Tdx + matvec(self.solver.initial_gradient(self.columns), initial)
             ddual = ddual + self._solve_rows(Tdx)
-        dv, of_equalities = self.kernel.expand(reduced, self.columns, ddual, shift)
+        dv, of_equalities = self.solver.expand(reduced, self.columns, ddual, shift)
         return dv, stack_rows([of_equalities, ddual[:, : self.inequalities]])
 
     def _solve_rows(self, c: GeneralRows) -> GeneralRows:

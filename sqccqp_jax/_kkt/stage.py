@@ -17,7 +17,7 @@ cones, at rest.
 import abc
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, ClassVar, NamedTuple, Protocol, Self
+from typing import Any, ClassVar, Generic, NamedTuple, Protocol, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -32,6 +32,8 @@ from .._settings import settings_for
 
 Variables = Float[Array, "#K n"]
 GeneralRows = Float[Array, "#K m"]
+Operand = TypeVar("Operand")
+"""An array, or on a packed stage an `Expression`."""
 
 
 class StageRows(NamedTuple):
@@ -58,7 +60,10 @@ def as_weights(probabilities: Array) -> Array:
 
 
 class Operator(Protocol):
-    """A linear map in each scenario. It is a pytree, and is differentiable in its leaves."""
+    """A linear map in each scenario. It is a pytree, and is differentiable in its leaves.
+
+    If the back end has kernels, its methods also take an `Expression`, and its leaves are then `Window`s.
+    """
 
     def apply(self, v: Float[Array, "#K columns"]) -> Float[Array, "#K m"]: ...
 
@@ -90,6 +95,22 @@ class Forms(Protocol):
     def __abs__(self) -> "Forms": ...
 
 
+class Metric(Protocol):
+    """An inner product that is not the dot product. Gradients and adjoints are taken in it."""
+
+    def covector(self, v: Variables) -> Variables:
+        """The array whose dot product with any u is ⟨v, u⟩."""
+
+    def vector(self, covector: Variables) -> Variables:
+        """The inverse of `covector`."""
+
+    def magnitude(self, v: Variables) -> Variables:
+        """Sizes for a vector's entries, such that the dot product of two magnitudes bounds the inner product."""
+
+    def spread(self, values: Variables) -> Variables:
+        """Gives a value that was computed from a magnitude to each entry that the magnitude stands for."""
+
+
 class Factor(Protocol):
     """A factorisation, in each scenario, of
 
@@ -110,23 +131,24 @@ class Factor(Protocol):
 
 
 @record
-class StageEquations:
+class StageEquations(Generic[Operand]):
     """What varies in a stage's KKT equations: H = probability · P + Σ quad_duals[j] Q[j], and J = A + Qv."""
 
     Qv: Any
     """Q(v), an `Operator` to the quadratic rows, or None if there are none."""
-    quad_duals: Float[Array, "K m_quad"]
-    diagonal: Variables
-    """Positive: 1/W of the bounds, and the regularisation."""
-    W: GeneralRows
-    """Positive: slack over multiplier, and the regularisation. Huge for a row that is absent."""
+    quad_duals: Operand
+    """Of shape (K, m_quad)."""
+    diagonal: Operand
+    """Of shape (K, n), and positive: 1/W of the bounds, and the regularisation."""
+    W: Operand
+    """Of shape (K, m), and positive: slack over multiplier, and the regularisation. Huge for a row that is absent."""
     pivot_shift: Float[Array, ""]
     """The share by which to raise each pivot."""
 
 
 @record
 class AbstractStage(abc.ABC):
-    """A stage on some back end. A subclass adds `factor`, and overrides the geometry if it is not Euclidean."""
+    """A stage on some back end. A subclass adds `factor`."""
 
     probability: Float[Array, "K 1"]
     q: Variables
@@ -141,7 +163,7 @@ class AbstractStage(abc.ABC):
     equalities: int = static()
     quadratics: int = static()
     cones: StageCones = static(default=StageCones(), kw_only=True)
-    """A stage with cones overrides `in_frame`, and has `scenarios_last`, in one `block`."""
+    """A stage with cones overrides `in_frame`."""
     projected_rows: tuple[int, ...] = static(default=(), kw_only=True)
     """For each variable that `in_frame` appended to project a cone's tangential rows, one of those rows."""
     E: Float[Array, "K m_expectation n"] | None = dataclasses.field(default=None, kw_only=True)
@@ -153,60 +175,34 @@ class AbstractStage(abc.ABC):
     warm_start_share: ClassVar[float] = 1
     """A factor on the μ of a warm start."""
     has_kernels: ClassVar[bool] = False
-    """If so, the stage overrides `packed` and `linked`."""
-    euclidean: ClassVar[bool] = True
-    """If not, the stage overrides the next four methods. Gradients and adjoints are taken in its inner product."""
-
-    def magnitude(self, v: Variables) -> Variables:
-        """Sizes for a vector's entries, such that the dot product of two magnitudes bounds the inner product."""
-        return jnp.abs(v)
-
-    def spread(self, values: Variables) -> Variables:
-        """Gives a value that was computed from a magnitude to each entry that the magnitude stands for."""
-        return values
-
-    def to_covector(self, v: Variables) -> Variables:
-        """The array whose dot product with any u is ⟨v, u⟩."""
-        return v
-
-    def to_vector(self, covector: Variables) -> Variables:
-        """The inverse of `to_covector`."""
-        return covector
+    """If so, the stage has the methods that `packed.pack_stages` calls."""
 
     @abc.abstractmethod
-    def factor(self, equations: Any, schur_complement: Any = None) -> Factor:
-        """Factors these `StageEquations`. The first stage adds the second's Schur complement to H."""
+    def factor(self, equations: StageEquations, schur_complement: Any = None) -> Factor:
+        """A stage adds its child's Schur complement to H."""
 
     def in_frame(self, maps: Sequence[FrameMap], first_size: int) -> Self:
         """The stage to factor, with its cones' rows in their frames and with T for an x of this size."""
         raise NotImplementedError
 
-    def packed(self, held: tuple[int, ...] | None) -> Any:
-        """The same stage as a `PackedStage`. If `factor` will get a Schur complement, `held` are its columns."""
-        raise NotImplementedError
-
     @property
-    def linked(self) -> tuple[int, ...]:
-        """The entries of x that its Schur complement will involve. Only a stage with kernels must know."""
-        raise NotImplementedError
-
-    @property
-    def scenarios_last(self) -> bool:
-        """Whether flat vectors should hold this stage's arrays transposed, as its products would transpose them."""
-        return False
+    def metric(self) -> Metric | None:
+        """None for the dot product. All stages have one, or none."""
+        return None
 
     @property
     def lanes(self) -> int | None:
-        """The scenarios that its kernels take together, if the process has kernels for it."""
+        """How many scenarios its products take side by side, or None if they take one after another."""
         return None
 
     @property
     def block(self) -> int:
         """The scenarios that a flat vector holds transposed together. Kernels work in place if they are the `lanes`."""
-        if not self.scenarios_last:
+        if self.cones:
+            return self.count
+        if (lanes := self.lanes) is None:
             return 1
-        large = self.count * (self.size + self.b.shape[1]) > _MOST_UNBLOCKED
-        return self.lanes if self.lanes and large and not self.cones else self.count
+        return lanes if self.count * (self.size + self.b.shape[1]) > _MOST_UNBLOCKED else self.count
 
     @property
     def count(self) -> int:
@@ -224,12 +220,6 @@ class AbstractStage(abc.ABC):
     def first_cone_row(self) -> int:
         return self.linear_rows - len(self.cones)
 
-    def quadratic_part(self, general: GeneralRows) -> Float[Array, "#K m_quad"]:
-        return general[:, self.linear_rows :]
-
-    def from_quadratic(self, values: Float[Array, "#K m_quad"]) -> GeneralRows:
-        return jnp.pad(values, ((0, 0), (self.linear_rows, 0)))
-
     def bounds(self) -> tuple[Variables, Variables]:
         """The bounds, infinite where absent."""
         far = jnp.full((1, self.size), jnp.inf, self.q.dtype)
@@ -242,6 +232,6 @@ class AbstractStage(abc.ABC):
 
     def unsigned(self) -> Self:
         """The stage whose operators sum the magnitudes of the terms that this one's sum."""
-        Q, T = None if self.Q is None else abs(self.Q), None if self.T is None else abs(self.T)
-        E = None if self.E is None else abs(self.E)
-        return dataclasses.replace(self, q=self.magnitude(self.q), P=abs(self.P), A=abs(self.A), Q=Q, T=T, E=E)
+        q = jnp.abs(self.q) if self.metric is None else self.metric.magnitude(self.q)
+        parts = {name: abs(part) for name in ("P", "A", "Q", "T", "E") if (part := getattr(self, name)) is not None}
+        return dataclasses.replace(self, q=q, **parts)

@@ -35,6 +35,9 @@ class Routine(Recorder):
         self.add(copy := self.scratch(len(a)), a, times)
         return copy
 
+    def _scaled(self, a: Slice, times: float) -> Slice:
+        return a if times == 1 else self.copy(a, times)
+
     def fill(self, to: Slice, value: float) -> None:
         self._entrywise(Code.FILL, to, times=value)
 
@@ -52,8 +55,8 @@ class Routine(Recorder):
         """Adds the entry of b at which a is largest, if it is above the limit there."""
         self._entrywise(Code.PICK, to, a, b, above)
 
-    def invert(self, to: Slice, b: Slice) -> None:
-        self._entrywise(Code.INVERT, to, b=b)
+    def invert(self, to: Slice, b: Slice, times: float = 1) -> None:
+        self._entrywise(Code.INVERT, to, b=self._scaled(b, 1 / times))
 
     def invert_root(self, to: Slice, b: Slice) -> None:
         self._entrywise(Code.INVERT_ROOT, to, b=b)
@@ -70,8 +73,8 @@ class Routine(Recorder):
     def rmatvec(self, to: Slice, matrix: Slice, b: Slice, times: float = 1) -> None:
         self._add(Code.RMATVEC, len(matrix), to, matrix, b, times, m=len(b), n=len(to))
 
-    def symmetric_matvec(self, to: Slice, matrix: Slice, b: Slice) -> None:
-        self._add(Code.SYMMETRIC_MATVEC, len(b) ** 2, to, matrix, b, n=len(b))
+    def symmetric_matvec(self, to: Slice, matrix: Slice, b: Slice, times: float = 1) -> None:
+        self._add(Code.SYMMETRIC_MATVEC, len(b) ** 2, to, matrix, self._scaled(b, times), n=len(b))
 
     def product(self, to: Slice, a: Slice, b: Slice, length: int, times: float = 1) -> None:
         """Adds a b', where both have rows of this length."""

@@ -4,6 +4,7 @@ import dataclasses
 import math
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -58,6 +59,8 @@ class Window:
     start: int = static(default=0)
     magnitudes: bool = static(default=False)
     """Whether it is read without signs."""
+    sides: tuple[int, ...] = static(default=())
+    """The shape of a scenario's entries, where it stands in for an array."""
 
     @classmethod
     def by_scenario(cls, array: Float[Array, "#K *shape"]) -> "Window":
@@ -69,6 +72,17 @@ class Window:
         """Of an array laid out in blocks, which is free if a flat vector holds it so."""
         vector = jnp.concatenate([part.ravel() for part in to_blocks(array, block)])
         return cls(vector, array.shape[1], len(array), min(block, len(array)))
+
+    def shaped(self, *sides: int) -> "Window":
+        return dataclasses.replace(self, sides=sides)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.count, *self.sides
+
+    def array(self) -> Float[Array, "count entries"]:
+        part = jax.lax.slice(self.vector, (self.start,), (self.start + self.count * self.entries,))
+        return from_blocks(part, self.count, self.entries, self.block)
 
     def is_same_as(self, other: Any) -> bool:
         return self.vector is other.vector and vars(self) | {"vector": None} == vars(other) | {"vector": None}

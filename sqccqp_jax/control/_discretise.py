@@ -42,7 +42,8 @@ def _stage(stage: Any, steps: int, weight: Array, constant: Array, first: Riccat
         return grid.integrand(step, integral.q, integral.r, integral.q_final)
 
     def quadratic(integral: Any) -> Weights:
-        return Weights(integral.Q, integral.R, integral.Q_final, step, grid)
+        Q, R = (None if matrices is None else step[0] * matrices for matrices in (integral.Q, integral.R))
+        return Weights(Q, R, integral.Q_final, grid)
 
     transition, accumulation = _exponentials(step[0] * stage.A)
     zero = jnp.zeros((1, 1, grid.states), step.dtype)
@@ -58,7 +59,7 @@ def _stage(stage: Any, steps: int, weight: Array, constant: Array, first: Riccat
         q=q,
         constant=constant,
         P=quadratic(stage.cost),
-        A=PathRows(transition, step[0] * (accumulation @ stage.B), rows, grid),
+        A=PathRows(transition.mT, step[0] * (accumulation @ stage.B).mT, rows, grid),
         Q=IntegralForms(tuple(map(quadratic, integrals))) if integrals else None,
         T=None if first is None else _technology(stage, grid, first),
         b=stack_rows([-jax.lax.collapse(forcing, 1, 3), *(constraint.bound for constraint in stage.constraints)]),
@@ -66,6 +67,7 @@ def _stage(stage: Any, steps: int, weight: Array, constant: Array, first: Riccat
         upper=_bound(grid, stage.state_upper, stage.control_upper, jnp.inf),
         equalities=grid.state_entries,
         quadratics=len(integrals),
+        step=step,
         flows=jax.lax.stop_gradient(steps * step[0] * jnp.concatenate(rates, axis=1))[None],
     )
 
@@ -113,7 +115,7 @@ def _technology(stage: Stage, grid: Grid, first: RiccatiStage) -> LowRankTechnol
     A coefficient that differs by scenario but not in time only mixes ∫x dt, ∫u dt or the last state. One that differs
     in both makes its row the scenario's own.
     """
-    step, m = first.P.step, len(stage.constraints)
+    step, m = first.step, len(stage.constraints)
     features: dict[object, Array] = {}
     mixing: dict[object, Array] = {}
     own: dict[int, Array] = {}
@@ -147,7 +149,7 @@ def _technology(stage: Stage, grid: Grid, first: RiccatiStage) -> LowRankTechnol
     blocks = [jnp.zeros((1, 0, m), step.dtype), *(shares.mT for shares in mixing.values())]
     return LowRankTechnology(
         shared=DenseMatrix((shared[None],)),
-        to_entries=jnp.eye(grid.states if stage.continues else 0, len(shared), dtype=step.dtype)[None],
+        to_initial=jnp.eye(grid.states if stage.continues else 0, len(shared), dtype=step.dtype)[None],
         to_inequalities=stack_rows(blocks).mT,
         own=DenseMatrix((jnp.stack(list(own.values()), axis=1),)) if own else None,
         own_rows=tuple(own),

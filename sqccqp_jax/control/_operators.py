@@ -5,18 +5,17 @@ and time, either of length 1 if they do not vary along it.
 """
 
 import dataclasses
-import functools
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-from .._backends.dense_matrix import DenseMatrix, stack_rows
+from .._backends.dense_matrix import DenseMatrix
 from .._jax.records import record, static
 from .._kkt.stage import GeneralRows, Variables
-
-States = Float[Array, "#K steps+1 n"]
-Controls = Float[Array, "#K steps m"]
+from .._native.expression import Expression, magnitudes, padded, stack_rows, zeros_like
+from .._native.routine import Routine, Slice
 
 
 @record
@@ -49,31 +48,55 @@ class Grid:
         return self.join(on_states, zero if u is None else h * u)
 
 
-def pointwise(matrices: Float[Array, "#K #times i j"], vectors: Float[Array, "#K times j"]) -> Array:
-    """A product at each time in each scenario. Along an axis that the matrices lack, it is one larger product."""
+def pointwise(
+    matrices: Float[Array, "#K #times i j"],
+    vectors: Float[Array, "#K times*j"],
+    times: int,
+    transposed: bool = False,
+    at_ends: float = 1,
+) -> Float[Array, "#K times*i"]:
+    """A product at each time in each scenario. The first and the last are multiplied by `at_ends`."""
+    rows, columns = matrices.shape[:1:-1] if transposed else matrices.shape[2:]
+    if isinstance(vectors, Expression):
+        product, size = Routine.rmatvec if transposed else Routine.matvec, rows * columns
+
+        def kernel(r: Routine, to: Slice, entries: Slice, v: Slice, scale: float) -> None:
+            with r.repeat(times) as now:
+                product(r, now(to, rows), now(entries, size), now(v, columns), scale)
+            if at_ends != 1:
+                product(r, to[:rows], entries[:size], v[:columns], (at_ends - 1) * scale)
+                product(r, to[-rows:], entries[-size:], v[-columns:], (at_ends - 1) * scale)
+
+        return vectors.product(kernel, matrices, times * rows)
+
+    # Along an axis that the matrices lack, it is one larger product.
     varying = "".join(axis for axis, size in zip("kt", matrices.shape, strict=False) if size > 1)
     squeezed = matrices.reshape([size for size in matrices.shape[:2] if size > 1] + list(matrices.shape[2:]))
-    return jnp.einsum(f"ktj,{varying}ij->kti", vectors, squeezed)
+    by_time = vectors.reshape(len(vectors), times, columns)
+    images = jnp.einsum(f"ktj,{varying}{'ji' if transposed else 'ij'}->kti", by_time, squeezed)
+    if at_ends != 1:
+        images = jnp.where(np.isin(np.arange(times), (0, times - 1))[None, :, None], at_ends * images, images)
+    return jax.lax.collapse(images, 1, 3)
 
 
 @record
 class Weights:
-    """The symmetric operator of an integral's quadratic terms."""
+    """The symmetric operator of an integral's quadratic terms. Q and R are multiplied by the step."""
 
     Q: Float[Array, "#K #nodes n n"] | None
     R: Float[Array, "#K #steps m m"] | None
     final: Float[Array, "#K 1 n n"] | None
-    step: Float[Array, "1"]
     grid: Grid
 
-    def __abs__(self) -> "Weights":
-        return jax.tree.map(jnp.abs, self)
+    __abs__ = magnitudes
 
     def apply(self, v: Variables) -> Variables:
-        x, u = self.grid.split(v)
-        pairs = (self.Q, x), (self.R, u), (self.final, x[:, -1:])
-        terms = (None if matrix is None else pointwise(matrix, part) for matrix, part in pairs)
-        return jnp.broadcast_to(self.grid.integrand(self.step, *terms), v.shape)
+        steps, n, entries = self.grid.steps, self.grid.states, self.grid.state_entries
+        x, u = v[:, :entries], v[:, entries:]
+        on_states = zeros_like(x) if self.Q is None else pointwise(self.Q, x, steps + 1, at_ends=0.5)
+        if self.final is not None:
+            on_states += padded(pointwise(self.final, x[:, steps * n :], 1), steps * n, 0)
+        return stack_rows([on_states, zeros_like(u) if self.R is None else pointwise(self.R, u, steps)])
 
     adjoint = apply
 
@@ -84,11 +107,11 @@ class IntegralForms:
 
     weights: tuple[Weights, ...]
 
-    def __abs__(self) -> "IntegralForms":
-        return jax.tree.map(jnp.abs, self)
+    __abs__ = magnitudes
 
     def at(self, v: Variables) -> DenseMatrix:
-        return DenseMatrix((stack_rows([weights.apply(v)[:, None] for weights in self.weights]),))
+        rows = stack_rows([weights.apply(v) for weights in self.weights])
+        return DenseMatrix((rows.reshape(-1, len(self.weights), v.shape[1]),))
 
 
 @record
@@ -96,30 +119,25 @@ class PathRows:
     """−x₀, then Φx + Γu less the next state on each step, then the linear terms of each constraint."""
 
     transition: Float[Array, "#K #steps n n"]
-    """Φ."""
-    response: Float[Array, "#K #steps n m"]
-    """Γ."""
+    """Φ'. The kernels' factorisation reads it and Γ by columns."""
+    response: Float[Array, "#K #steps m n"]
+    """Γ'."""
     integrals: DenseMatrix
     grid: Grid
     arrival: int = static(default=-1)
     """The sign of the state that each row defines."""
 
     def __abs__(self) -> "PathRows":
-        return dataclasses.replace(jax.tree.map(jnp.abs, self), arrival=1)
+        return dataclasses.replace(magnitudes(self), arrival=1)
 
     def apply(self, v: Variables) -> GeneralRows:
-        x, u = self.grid.split(v)
-        flow = pointwise(self.transition, x[:, :-1]) + pointwise(self.response, u)
-        defects = _pad_time(flow, (1, 0)) + self.arrival * x
-        return stack_rows([jax.lax.collapse(defects, 1, 3), self.integrals.apply(v)])
+        steps, n, entries = self.grid.steps, self.grid.states, self.grid.state_entries
+        flow = pointwise(self.transition, v[:, : steps * n], steps, transposed=True)
+        flow += pointwise(self.response, v[:, entries:], steps, transposed=True)
+        return stack_rows([self.arrival * v[:, :entries] + padded(flow, n, 0), self.integrals.apply(v)])
 
     def adjoint(self, w: GeneralRows) -> Variables:
-        costates, duals = jnp.split(w, [self.grid.state_entries], axis=1)
-        costates = costates.reshape(len(w), self.grid.steps + 1, self.grid.states)
-        back = functools.partial(pointwise, vectors=costates[:, 1:])
-        on_states = _pad_time(back(self.transition.mT), (0, 1)) + self.arrival * costates
-        return self.grid.join(on_states, back(self.response.mT)) + self.integrals.adjoint(duals)
-
-
-def _pad_time(values: Array, widths: tuple[int, int]) -> Array:
-    return jnp.pad(values, ((0, 0), widths, (0, 0)))
+        steps, n, entries = self.grid.steps, self.grid.states, self.grid.state_entries
+        later = w[:, n:entries]
+        on_states = self.arrival * w[:, :entries] + padded(pointwise(self.transition, later, steps), 0, n)
+        return stack_rows([on_states, pointwise(self.response, later, steps)]) + self.integrals.adjoint(w[:, entries:])

@@ -13,8 +13,8 @@ That form of P subtracts nothing, so it stays semidefinite however stiff the bou
 leads every array and vectors are rows.
 
 If no control reaches an unstable mode, P grows exponentially until rounding drowns the other modes. Regularising the
-dynamics prevents that, and amounts to one more control for each state, at a high price. Each step has one such *slip*,
-for the state in which P most exceeds that price, if any does.
+dynamics prevents that, and amounts to one more control for each state, at a high price. Each step has one such
+*virtual control*, for the state in which P most exceeds that price, if any does.
 """
 
 from collections.abc import Sequence
@@ -46,17 +46,12 @@ class RiccatiStage(AbstractStage):
     A: PathRows
     Q: IntegralForms | None
     T: LowRankTechnology | None
+    step: Float[Array, "1"]
     flows: Float[Array, "1 n n+m"]
     """The mean of |[A B]|, times the horizon. Units are read from this, since Φ and Γ are full of tiny entries."""
 
     has_kernels = True
-    warm_start_share = (
-        0.1  # A shifted plan errs at a few times only, so its largest error overstates how far off it is.
-    )
-
-    @property
-    def scenarios_last(self) -> bool:
-        return routine_call.available()
+    warm_start_share = 0.1  # A shifted plan errs at a few times only, so its largest error overstates its distance.
 
     @property
     def lanes(self) -> int | None:
@@ -92,7 +87,7 @@ class _Reduced:
 
 @record
 class _Sweeps:
-    """An `EnteredKernel`, whose entries are the rows of the initial state."""
+    """A `LinkedSolver`, whose initial rows are those of the initial state."""
 
     cost_to_go: Float[Array, "nodes K n n"]
     """P."""
@@ -109,34 +104,34 @@ class _Sweeps:
     @classmethod
     def of(cls, rows: PathRows, terms: Sequence[tuple[Array, Weights]], equations: StageEquations) -> "_Sweeps":
         """Factors H = Σ multiplier · weights + diag(diagonal), given the terms as those pairs."""
-        grid, step = rows.grid, terms[0][1].step[0]
+        grid = rows.grid
         on_states, on_controls = (part.swapaxes(0, 1) for part in grid.split(equations.diagonal))
         W = _by_time(equations.W[:, None, : grid.state_entries], grid.steps + 1)[1:, :, 0]
         Q, R, final = (_Blocks([(scale, getattr(w, name)) for scale, w in terms]) for name in ("Q", "R", "final"))
-        transition, response = rows.transition.swapaxes(0, 1), rows.response.swapaxes(0, 1)
+        transition, response = rows.transition.mT.swapaxes(0, 1), rows.response.mT.swapaxes(0, 1)
 
         def coefficients(i: Int[Array, ""], on_state: Array, on_control: Array, W: Array) -> _Coefficients:
-            of_states = jnp.where(i == 0, step / 2, step) * Q.at(i) + as_diagonal(on_state)
-            of_controls = step * R.at(i) + as_diagonal(on_control)
+            of_states = jnp.where(i == 0, 0.5, 1).astype(W.dtype) * Q.at(i) + as_diagonal(on_state)
+            of_controls = R.at(i) + as_diagonal(on_control)
             return _Coefficients(_at(transition, i), _at(response, i), of_states, of_controls, W)
 
-        def recede(later: Array, given: _Coefficients) -> tuple[Array, tuple[Array, ...]]:
+        def step_back(later: Array, given: _Coefficients) -> tuple[Array, tuple[Array, ...]]:
             here, *rest = _riccati_step(later, given, equations.pivot_shift)
             return here, (here, *rest)
 
-        last = step / 2 * Q.at(grid.steps) + final.at(0) + as_diagonal(on_states[-1])
+        last = Q.at(grid.steps) / 2 + final.at(0) + as_diagonal(on_states[-1])
         inputs = jnp.arange(grid.steps), on_states[:-1], on_controls, W
         if targets.on_cpu():
-            found = jax.lax.scan(lambda later, at: recede(later, coefficients(*at)), last, inputs, reverse=True)[1]
+            found = jax.lax.scan(lambda later, at: step_back(later, coefficients(*at)), last, inputs, reverse=True)[1]
         else:
             # Only P must be found step by step, at some launches each. All else is found for all steps at once.
             given = jax.vmap(coefficients)(*inputs)
             _, P = jax.lax.scan(
-                lambda later, at: (recede(later, at)[0], later), last, given, reverse=True, unroll=_UNROLLED_STEPS
+                lambda later, at: (step_back(later, at)[0], later), last, given, reverse=True, unroll=_UNROLLED_STEPS
             )
-            found = jax.vmap(recede)(P, given)[1]
-        cost_to_go, closed, feedback, root, with_slip = found
-        return cls(jnp.concatenate([cost_to_go, last[None]]), closed, feedback, root, with_slip @ root, grid)
+            found = jax.vmap(step_back)(P, given)[1]
+        cost_to_go, closed, feedback, root, augmented = found
+        return cls(jnp.concatenate([cost_to_go, last[None]]), closed, feedback, root, augmented @ root, grid)
 
     def reduce(self, a: Float[Array, "#K r variables"], c: Float[Array, "K r equalities"] | None) -> _Reduced:
         nodes, count = self.cost_to_go.shape[:2]
@@ -163,10 +158,10 @@ class _Sweeps:
         costates = (_flat((x + c) @ self.cost_to_go) - reduced.g)[:, 0] + rmatvec(columns.g, weights)
         return jnp.concatenate([_flat(x), _flat(u)], axis=2)[:, 0], costates
 
-    def entry_gradient(self, reduced: _Reduced) -> Float[Array, "K r n"]:
+    def initial_gradient(self, reduced: _Reduced) -> Float[Array, "K r n"]:
         return reduced.g[:, :, : self.grid.states]
 
-    def entry_hessian(self) -> Float[Array, "K n n"]:
+    def initial_hessian(self) -> Float[Array, "K n n"]:
         return self.cost_to_go[0]
 
 
@@ -182,7 +177,7 @@ class _Coefficients(NamedTuple):
 
 def _riccati_step(later: Float[Array, "K n n"], given: _Coefficients, pivot_shift: Array) -> tuple[Array, ...]:
     """P, C, F, L⁻' and Γ, from P₊."""
-    response, effort = _with_slip(given.response, given.R, later, given.W)
+    response, effort = _with_virtual_control(given.response, given.R, later, given.W)
     weighted = times(response.mT, later)
     root = inverse_factor(with_raised_pivots(effort + times(weighted, response), pivot_shift))
     feedback = times(root, times(root.mT, times(weighted, given.transition)))
@@ -191,18 +186,18 @@ def _riccati_step(later: Float[Array, "K n n"], given: _Coefficients, pivot_shif
     return given.Q + (onward + onward.mT) / 2, closed, feedback, root, response
 
 
-def _with_slip(
+def _with_virtual_control(
     response: Float[Array, "#K n m"], effort: Float[Array, "K m m"], later: Float[Array, "K n n"], W: Array
 ) -> tuple[Float[Array, "K n m+1"], Float[Array, "K m+1 m+1"]]:
-    """Γ and R with the slip as a last control."""
+    """Γ and R with the virtual control last."""
     over_price, (n, m) = diagonal(later) * W, response.shape[1:]
     # Entry by entry, since a reduction or a join would be a launch of its own.
     state, most = jnp.full((len(later), 1), -1), jnp.ones_like(over_price[:, :1])
     for i in range(n):
         state, most = jnp.where(over_price[:, i, None] > most, i, state), jnp.fmax(most, over_price[:, i, None])
-    column, is_slip = jnp.where(jnp.arange(n)[None] == state, jnp.sqrt(W), 0), np.arange(m + 1)[None, None] == m
-    response = jnp.where(is_slip, column[:, :, None], jnp.pad(response, ((0, 0), (0, 0), (0, 1))))
-    return response, jnp.where(is_slip & is_slip.mT, 1, jnp.pad(effort, ((0, 0), (0, 1), (0, 1))))
+    column, is_last = jnp.where(jnp.arange(n)[None] == state, jnp.sqrt(W), 0), np.arange(m + 1)[None, None] == m
+    response = jnp.where(is_last, column[:, :, None], jnp.pad(response, ((0, 0), (0, 0), (0, 1))))
+    return response, jnp.where(is_last & is_last.mT, 1, jnp.pad(effort, ((0, 0), (0, 1), (0, 1))))
 
 
 class _Blocks:

@@ -56,18 +56,20 @@ def _stand_in(stage: RiccatiStage, first: Grid) -> _problem.Stage:
         linked = jnp.abs(T.to_inequalities).mean(axis=0) @ shared
         if T.own is not None:
             linked = linked.at[jnp.array(T.own_rows)].add(_summed(first, T.own.array))
-        handover = T.to_entries[0] @ shared if T.entries else None
+        handover = T.to_initial[0] @ shared if T.initial_rows else None
     quad = None
     if stage.Q is not None:
-        limits = jnp.abs(stage.quadratic_part(stage.b))
+        limits = jnp.abs(stage.b[:, stage.linear_rows :])
         quad = _problem.Quadratic(
-            jnp.stack([jnp.diag(_curvature(weights)) for weights in stage.Q.weights]),
+            jnp.stack([jnp.diag(_curvature(weights, stage.q.dtype)) for weights in stage.Q.weights]),
             jnp.concatenate([_summed(grid, block) for block in stage.A.integrals.blocks]),
             jnp.where(limits < INFINITE, limits, 0).mean(axis=0),
             linked,
         )
     return _problem.Stage(
-        _problem.Cost(_summed(grid, stage.q), P_diag=_curvature(stage.P), constant=jnp.zeros((), stage.q.dtype)),
+        _problem.Cost(
+            _summed(grid, stage.q), P_diag=_curvature(stage.P, stage.q.dtype), constant=jnp.zeros((), stage.q.dtype)
+        ),
         eq=_problem.Linear(flows, forcing, handover),
         quad=quad,
         lower=bound(stage.lower),
@@ -80,12 +82,12 @@ def _summed(grid: Grid, vectors: Array) -> Array:
     return jnp.concatenate([part.sum(axis=-2) for part in grid.split(jnp.abs(vectors).mean(axis=0))], axis=-1)
 
 
-def _curvature(weights: Weights) -> Array:
+def _curvature(weights: Weights, dtype: Any) -> Array:
     def diagonal(matrices: Array | None, size: int) -> Array:
         if matrices is None:
-            return jnp.zeros(size, weights.step.dtype)
+            return jnp.zeros(size, dtype)
         return jnp.diagonal(matrices, axis1=2, axis2=3).mean(axis=(0, 1))
 
-    grid, horizon = weights.grid, weights.grid.steps * weights.step[0]
-    on_states = horizon * diagonal(weights.Q, grid.states) + diagonal(weights.final, grid.states)
-    return jnp.concatenate([on_states, horizon * diagonal(weights.R, grid.controls)])
+    grid = weights.grid
+    on_states = grid.steps * diagonal(weights.Q, grid.states) + diagonal(weights.final, grid.states)
+    return jnp.concatenate([on_states, grid.steps * diagonal(weights.R, grid.controls)])

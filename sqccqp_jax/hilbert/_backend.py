@@ -5,7 +5,6 @@ stay there without any equality rows, and derivatives reach the arrays in Π lik
 """
 
 import dataclasses
-from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -40,6 +39,12 @@ class Geometry:
 
     def inner(self, u: Vectors, v: Vectors) -> Scalars:
         return dot(u, self.covector(v))
+
+    def magnitude(self, v: Variables) -> Variables:
+        return _as_magnitude(self.inner(v, v), v)
+
+    def spread(self, values: Variables) -> Variables:
+        return jnp.broadcast_to(values[:, :1], values.shape)
 
     def project(self, v: Vectors) -> Vectors:
         return v if self.projector is None else self.projector(v)
@@ -136,30 +141,16 @@ class OperatorStage(AbstractStage):
     max_steps: Int[Array, "1"]
     """Of one solve by conjugate gradients."""
 
-    euclidean: ClassVar[bool] = False
-
     @property
-    def geometry(self) -> Geometry:
+    def metric(self) -> Geometry:
         return self.P.geometry
-
-    def magnitude(self, v: Variables) -> Variables:
-        return _as_magnitude(self.geometry.inner(v, v), v)
-
-    def spread(self, values: Variables) -> Variables:
-        return jnp.broadcast_to(values[:, :1], values.shape)
-
-    def to_covector(self, v: Variables) -> Variables:
-        return self.geometry.covector(v)
-
-    def to_vector(self, covector: Variables) -> Variables:
-        return self.geometry.vector(covector)
 
     def factor(self, equations: StageEquations, schur_complement: SchurVectors | None = None) -> LowRankFactor:
         gradients = self.A.array if equations.Qv is None else self.A.array + equations.Qv.array
         # Without bounds the diagonal is only the regularisation, and like a magnitude it is all in the first entry.
         multipliers = stack_rows([equations.diagonal[:, :1], self.probability, equations.quad_duals])
-        kernel = _Krylov(dataclasses.replace(self, T=None), multipliers)
-        return LowRankFactor.of(kernel, gradients, equations.W, equations.pivot_shift, self.T, schur_complement)
+        solver = _Krylov(dataclasses.replace(self, T=None), multipliers)
+        return LowRankFactor.of(solver, gradients, equations.W, equations.pivot_shift, self.T, schur_complement)
 
 
 @record
@@ -171,14 +162,14 @@ class _Solved:
 
 @record
 class _Krylov:
-    """A `Kernel` without equalities, whose first half is the whole solve."""
+    """A `SubspaceSolver` without equalities, whose first half is the whole solve."""
 
     stage: OperatorStage
     multipliers: Float[Array, "K 2+m"]
     """In H, those of the identity, of the cost's operator and of the constraints'."""
 
     def reduce(self, a: Float[Array, "#K r n"], c: Array | None) -> _Solved:
-        stage, geometry = self.stage, self.stage.geometry
+        stage, geometry = self.stage, self.stage.metric
         functions = (stage.P.function, *(() if stage.Q is None else stage.Q.functions))
         proximal, *multipliers = self.multipliers.T[:, :, None, None]
 

@@ -188,5 +188,5 @@ def _stand_in(stage: OperatorStage) -> _problem.Stage:
     if stage.Q is not None:
         limits = jnp.where(jnp.abs(stage.b) < INFINITE, jnp.abs(stage.b), 0).mean(axis=0)
         quad = _problem.Quadratic(of_rows[:, None, None], norms(stage.A), limits, linked)
-    q = norms(stage.geometry.functionals(stage.q[:, None]))[0]
+    q = norms(stage.metric.functionals(stage.q[:, None]))[0]
     return _problem.Stage(_problem.Cost(q, P_diag=of_cost, constant=stage.constant[0]), quad=quad)

@@ -113,4 +113,4 @@ class _Vectors(Frontend):
 def _projected(stage: OperatorStage, v: Variables) -> Variables:
     """Πv, with no derivative where a failed solve has left NaN."""
     failed = jnp.isnan(v)
-    return jnp.where(failed, jnp.nan, stage.geometry.project(jnp.where(failed, 0, v)))
+    return jnp.where(failed, jnp.nan, stage.metric.project(jnp.where(failed, 0, v)))

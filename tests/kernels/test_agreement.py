@@ -8,7 +8,7 @@ import jax
 import numpy as np
 import pytest
 
-from sqccqp_jax._kkt.packed import PackedSystem
+from sqccqp_jax._kkt.packed import with_kernels
 from sqccqp_jax._native import library
 from sqccqp_jax.control import _discretise, _sample
 from tests.control import cases
@@ -52,7 +52,7 @@ def assert_agree(monkeypatch, stages_from, data, transform=lambda function: func
         with monkeypatch.context() as patch:
             blocks = [stage.block for stage in system.stages]
             patch.setattr(library, "vector_bytes", lambda: width)
-            system = PackedSystem.from_plain(system)
+            system = with_kernels(system)
             stages = [dataclasses.replace(s, plain_block=b) for s, b in zip(system.stages, blocks, strict=True)]
             return linear_algebra(dataclasses.replace(system, stages=tuple(stages)), phase)
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import sqccqp_jax as sq
-from sqccqp_jax._kkt.packed import PackedSystem
+from sqccqp_jax._kkt.packed import with_kernels
 from sqccqp_jax._native.plan.call import TARGET
 from sqccqp_jax._native.routine import Routine, Slice, SparseColumns
 from sqccqp_jax._native.windows import Grouping, Window, from_blocks
@@ -30,7 +30,7 @@ def test_a_bad_scenario_touches_no_other(form):
     def with_x_held(P):
         stages = stages_of(form(changed(problem, "second.cost.P", P)))
         system = system_of(stages)
-        step = linear_algebra(PackedSystem.from_plain(system))["with x held"]
+        step = linear_algebra(with_kernels(system))["with x held"]
         return system.split(step.v)[1], stages[1].convexity(jnp.ones((1, 6)))[0]
 
     sound, _ = with_x_held(problem.second.cost.P)
@@ -50,7 +50,7 @@ def test_a_bad_member_of_a_batch_touches_no_other(K):
     @jax.vmap
     def step(P):
         system = system_of(stages_of(changed(problem, "second.cost.P", P)))
-        return linear_algebra(PackedSystem.from_plain(system))["solves"][0].v
+        return linear_algebra(with_kernels(system))["solves"][0].v
 
     batch = np.stack([problem.second.cost.P] * 11)
     sound, others = step(batch), np.arange(11) != 9

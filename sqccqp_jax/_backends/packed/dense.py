@@ -10,11 +10,15 @@ from jaxtyping import Array, Bool, Float
 
 from ..._cones.frame_map import FrameMap
 from ..._jax.records import record, static
-from ..._kkt.packed_stage import PackedEquations, PackedStage
+from ..._kkt.maps import own_adjoint, own_jacobian
+from ..._kkt.packed import PackedStage, RoutineEquations
+from ..._native.expression import Expression
 from ..._native.routine import Routine, Slice
 from ..._native.windows import Grouping, Window, triangle
 from .. import frames
-from .operators import Cost, Forms, Rows, pack_symmetric
+from ..cost_matrix import CostMatrix
+from ..dense_matrix import DenseMatrix
+from .operators import SymmetricForms, by_columns, by_rows, pack_symmetric
 from .schur import PackedFactor, PackedSchur
 
 _WIDE_BORDER = 128
@@ -70,12 +74,12 @@ class _DualNormal(NamedTuple):
 
 @record
 class _PackedDense(PackedStage):
-    P: Cost
-    A: Rows
-    Q: Forms | None
-    T: Rows | None
+    P: CostMatrix
+    A: DenseMatrix
+    Q: SymmetricForms | None
+    T: DenseMatrix | None
 
-    turns_itself = True
+    changes_frame = True
 
     def in_frame(self, maps: Sequence[FrameMap], first_size: int) -> Self:
         if not maps:
@@ -83,27 +87,26 @@ class _PackedDense(PackedStage):
         r, m = Routine(self.grouping), self.b.shape[1]
         matrices = [matrix for matrix in (self.A, self.T) if matrix is not None]
         for matrix in matrices:
-            matrix.add_to(r, to := r.result(m * matrix.width))
-            frames.in_routine(r, to, matrix.width, maps)
-        A, *T = (Rows((entries,), (m,), matrix.width) for entries, matrix in zip(r.run(), matrices, strict=True))
+            frames.in_routine(r, by_rows(r, matrix).store(r.result(m * matrix.width)), matrix.width, maps)
+        A, *T = (DenseMatrix((new.shaped(m, old.width),)) for new, old in zip(r.run(), matrices, strict=True))
         return dataclasses.replace(self, A=A, T=T[0] if T else None, E=None)
 
-    def _add_hessian(self, r: Routine, to: Slice, equations: PackedEquations, schur: PackedSchur | None) -> None:
+    def _add_hessian(self, r: Routine, to: Slice, equations: RoutineEquations, schur: PackedSchur | None) -> None:
         if self.P.matrix is not None:
-            r.multiply(to, r.read(self.P.matrix.triangle), self.read(r, self.probability))
-        r.add_diagonal(to, self.hessian_diagonal(r, equations))
+            r.multiply(to, r.read(self.P.matrix.triangle), self.read(r, self.probability).entries)
+        r.add_diagonal(to, self.hessian_diagonal(equations))
         if self.Q is not None and self.Q.triangles is not None:
-            r.rmatvec(to, r.read(self.Q.triangles), equations.quad_duals)
+            r.rmatvec(to, r.read(self.Q.triangles), equations.quad_duals.entries)
         if schur is not None and len(schur.columns) == self.size:
             r.add(to, r.read(schur.triangle))
         elif schur is not None:
             rows, columns = np.array(schur.columns, int)[np.array(np.tril_indices(len(schur.columns)))]
             r.scatter(to, rows * (rows + 1) // 2 + columns, r.read(schur.triangle), np.arange(len(rows)))
 
-    def _add_jacobian(self, r: Routine, to: Slice, Qv: Rows | None) -> None:
-        self.A.add_to(r, to)
+    def _add_jacobian(self, r: Routine, to: Slice, Qv: DenseMatrix | None) -> None:
+        by_rows(r, self.A).add_to(to)
         if Qv is not None:
-            Qv.add_to(r, to[self.linear_rows * self.size :])
+            by_rows(r, Qv).add_to(to[self.linear_rows * self.size :])
 
     def _run_with_gram_sum(self, r: Routine, left: Slice, right: Slice, rows: int) -> list[Window]:
         """The routine's result, and the sum of left · right' over the scenarios, which is symmetric."""
@@ -127,15 +130,15 @@ class PackedDualNormal(_PackedDense):
     diagonal: bool = static()
     """Whether H is."""
 
-    def factor(self, equations: PackedEquations, schur_complement: PackedSchur | None = None) -> Any:
-        n, m, r = self.size, self.b.shape[1], equations.routine
-        W, shift = equations.W, equations.shift
+    def factor(self, equations: RoutineEquations, schur_complement: PackedSchur | None = None) -> Any:
+        n, m, r = self.size, self.b.shape[1], equations.W.routine
+        W, shift = equations.W.entries, r.read(Window.by_scenario(equations.pivot_shift[None]))
         factor = self._parts(r.result(triangle(m) + (n if self.diagonal else triangle(n) + m * n)))
         if self.diagonal:
-            H, J, Z = self.hessian_diagonal(r, equations), r.scratch(m * n), r.scratch(m * n)
+            H, J, Z = self.hessian_diagonal(equations), r.scratch(m * n), r.scratch(m * n)
             r.invert(factor.L, H)
             r.invert_root(root := r.scratch(n), H)
-            self.A.add_to(r, J)
+            by_rows(r, self.A).add_to(J)
             for scaled, row in zip(Z.rows(m), J.rows(m), strict=True):
                 r.multiply(scaled, row, root)
         else:
@@ -146,47 +149,44 @@ class PackedDualNormal(_PackedDense):
         factor.factor(r, Z, W, n, shift)
         return self._factored(*(r.run() if self.T is None else self._run_with_schur_sum(r, factor.R, self.T)))
 
-    def _run_with_schur_sum(self, r: Routine, R: Slice, T: Rows) -> list[Window]:
+    def _run_with_schur_sum(self, r: Routine, R: Slice, T: DenseMatrix) -> list[Window]:
         """It is Σ U U', with U = T'R'⁻¹."""
         m, n1 = self.b.shape[1], T.width
-        if T.shared and m < n1:
-            # Σ (R R')⁻¹ is the smaller sum, and T can wait until after it.
+        if all(block.shape[0] == 1 for block in T.blocks) and m < n1:
+            # Σ (R R')⁻¹ is the smaller sum, and a shared T can be applied once, after it.
             r.fill((U := r.scratch(m * m))[:: m + 1], 1)
             r.solve_lower(U, R, m)
             r.gram(r.sum(triangle(m)), U, U, m)
             entries, inverse = r.run()
             r = Routine(self.grouping.over())
-            columns, images = T.transposed(r), r.scratch(n1 * m)
+            columns, images = by_columns(r, T), r.scratch(n1 * m)
             for image, column in zip(images.rows(n1), columns.rows(n1), strict=True):
                 r.symmetric_matvec(image, r.read(inverse), column)
             r.gram(r.sum(triangle(n1)), columns, images, m)
             return [entries, *r.run()]
-        r.solve_lower(U := T.transposed(r), R, m)
+        r.solve_lower(U := by_columns(r, T), R, m)
         return self._run_with_gram_sum(r, U, U, n1)
 
-    def forward(self, r: Routine, factor: Any, Qv: Any, c: Slice, work: Slice, schur_rhs: Slice | None) -> None:
+    def forward(self, r: Routine, factor: Any, Qv: Any, c: Slice, work: Slice) -> Any:
         parts, (t, rest) = self._parts(r.read(factor.entries)), work.split(self.size)
         r.add(rest, c)
         if self.diagonal:
-            r.multiply(free := r.scratch(len(t)), parts.L, t)
-            self.A.apply(r, rest, free, -1)
+            self.A.apply(parts.L * Expression.of(r, t)).add_to(rest, -1)
         else:
             parts.forward(r, t, rest)
-        if self.T is not None and schur_rhs is not None:
-            parts.solve_rows(r, ddual := r.copy(rest, -1))
-            self.T.adjoint(r, schur_rhs, ddual)
+        if self.T is None:
+            return None
+        parts.solve_rows(r, ddual := r.copy(rest, -1))
+        return self.T.adjoint_sum(Expression.of(r, ddual))
 
-    def backward(
-        self, r: Routine, factor: Any, Qv: Any, work: Slice, dx: Slice | None, dv: Slice, ddual: Slice
-    ) -> None:
+    def backward(self, r: Routine, factor: Any, Qv: Any, work: Slice, dx: Any, dv: Slice, ddual: Slice) -> None:
         parts, (t, rest) = self._parts(r.read(factor.entries)), work.split(self.size)
         r.add(ddual, rest, -1)
-        if self.T is not None and dx is not None:
-            self.T.apply(r, ddual, dx)
+        if self.T is not None:
+            self.T.apply(dx).add_to(ddual)
         parts.solve_rows(r, ddual)
         if self.diagonal:
-            self.A.adjoint(r, force := r.copy(t), ddual, -1)
-            r.multiply(dv, parts.L, force)
+            (parts.L * (Expression.of(r, t) - self.A.adjoint(Expression.of(r, ddual)))).add_to(dv)
         else:
             r.add(dv, t)
             parts.backward(r, dv, ddual)
@@ -201,9 +201,9 @@ class PackedDualNormal(_PackedDense):
 class PackedPrimalNormal(_PackedDense):
     """For a stage with many more inequalities than variables. They are folded into H, with the weights D = 1/W."""
 
-    def factor(self, equations: PackedEquations, schur_complement: PackedSchur | None = None) -> Any:
-        n, m, kept, r = self.size, self.b.shape[1], self.equalities, equations.routine
-        W, shift = equations.W, equations.shift
+    def factor(self, equations: RoutineEquations, schur_complement: PackedSchur | None = None) -> Any:
+        n, m, kept, r = self.size, self.b.shape[1], self.equalities, equations.W.routine
+        W, shift = equations.W.entries, r.read(Window.by_scenario(equations.pivot_shift[None]))
         entries = r.result(m - kept + triangle(n + kept))
         D, rest = self._parts(entries)
         r.invert(D, W[kept:])
@@ -223,7 +223,7 @@ class PackedPrimalNormal(_PackedDense):
             n1 = self.T.width
             responses, forces = r.scratch(n1 * (n + m)), r.scratch(n1 * (n + m))
             for column, response, force in zip(
-                self.T.transposed(r).rows(n1), responses.rows(n1), forces.rows(n1), strict=True
+                by_columns(r, self.T).rows(n1), responses.rows(n1), forces.rows(n1), strict=True
             ):
                 self._solve(r, entries, equations.Qv, column, *response.split(n))
                 r.symmetric_matvec(force[:n], H, response[:n])
@@ -231,18 +231,14 @@ class PackedPrimalNormal(_PackedDense):
             return self._factored(*self._run_with_gram_sum(r, responses, forces, n1))
         return self._factored(*r.run())
 
-    def forward(self, r: Routine, factor: Any, Qv: Any, c: Slice, work: Slice, schur_rhs: Slice | None) -> None:
+    def forward(self, r: Routine, factor: Any, Qv: Any, c: Slice, work: Slice) -> Any:
         dv, ddual = work.split(self.size)
         self._solve(r, r.read(factor.entries), Qv, c, dv, ddual)
-        if self.T is not None and schur_rhs is not None:
-            self.T.adjoint(r, schur_rhs, ddual)
+        return self.T and self.T.adjoint_sum(Expression.of(r, ddual))
 
-    def backward(
-        self, r: Routine, factor: Any, Qv: Any, work: Slice, dx: Slice | None, dv: Slice, ddual: Slice
-    ) -> None:
-        if self.T is not None and dx is not None:
-            self.T.apply(r, c := r.scratch(len(ddual)), dx, -1)
-            self._solve(r, r.read(factor.entries), Qv, c, dv, ddual)
+    def backward(self, r: Routine, factor: Any, Qv: Any, work: Slice, dx: Any, dv: Slice, ddual: Slice) -> None:
+        if self.T is not None:
+            self._solve(r, r.read(factor.entries), Qv, (-1 * self.T.apply(dx)).entries, dv, ddual)
         for to, part in zip((dv, ddual), work.split(self.size), strict=True):
             r.add(to, part)
 
@@ -250,12 +246,12 @@ class PackedPrimalNormal(_PackedDense):
         """`dv` holds the right-hand side a at first, and `ddual` zeros."""
         (D, rest), kept = self._parts(entries), self.equalities
         r.multiply((weighted := r.scratch(len(c)))[kept:], D, c[kept:])
-        self.apply_adjoint(r, Qv, dv, weighted)
+        own_adjoint(self, Qv, Expression.of(r, weighted)).add_to(dv)
         rest.forward(r, dv, left := r.copy(c[:kept]))
         r.add(ddual[:kept], left, -1)
         rest.solve_rows(r, ddual[:kept])
         rest.backward(r, dv, ddual[:kept])
-        self.apply_jacobian(r, Qv, excess := r.copy(c, -1), dv)
+        own_jacobian(self, Qv, Expression.of(r, dv)).add_to(excess := r.copy(c, -1))
         r.multiply(ddual[kept:], D, excess[kept:])
 
     def _parts(self, entries: Slice) -> tuple[Slice, _DualNormal]:

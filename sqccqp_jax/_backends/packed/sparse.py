@@ -11,11 +11,14 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..._jax.records import record, static
-from ..._kkt.packed_stage import PackedEquations, PackedStage
+from ..._kkt.packed import PackedStage, RoutineEquations
+from ..._native.expression import Expression
 from ..._native.routine import Routine, Slice
 from ..._native.windows import Grouping, Window, triangle
+from ..cost_matrix import CostMatrix
+from ..sparse.matrix import SparseForms, SparseMatrix
 from ..sparse.ordering import Graph
-from .operators import Cost, Scattered, ScatteredForms
+from .operators import packed
 from .schur import PackedFactor, PackedSchur
 from .symbolic import Symbolic, symbolic_for
 
@@ -61,12 +64,17 @@ def _take(r: Routine, values: Slice, places: np.ndarray, to: Slice | None = None
     return to
 
 
+def _triplets(r: Routine, matrix: Any) -> list[tuple[np.ndarray, np.ndarray, Slice]]:
+    """The rows, columns and values of each part of a packed `SparseMatrix`, or of None."""
+    return [(*part.pattern.indices, r.read(part.values)) for part in (matrix.parts if matrix else ())]
+
+
 @record
 class PackedSparse(PackedStage):
-    P: Cost
-    A: Scattered
-    Q: ScatteredForms | None
-    T: Scattered | None
+    P: CostMatrix
+    A: SparseMatrix
+    Q: SparseForms | None
+    T: SparseMatrix | None
     symbolic: Symbolic = static()
     columns: tuple[int, ...] = static()
     """The entries of x that make up the border."""
@@ -75,21 +83,15 @@ class PackedSparse(PackedStage):
     def of(cls, stage: Any, graph: Graph) -> "PackedSparse":
         symbolic = symbolic_for(graph)
         grouping = sparse_grouping(stage, len(symbolic.keys))
-        P, A, T = (matrix and Scattered.of(grouping, matrix) for matrix in (stage.P.matrix, stage.A, stage.T))
-        parts = {
-            "P": Cost.of(grouping, P, stage.P),
-            "A": A,
-            "Q": stage.Q and ScatteredForms.of(grouping, stage.Q),
-            "T": T,
-        }
+        parts = packed(grouping, {"P": stage.P, "A": stage.A, "Q": stage.Q, "T": stage.T})
         return cls.like(stage, **parts, grouping=grouping, symbolic=symbolic, columns=stage.linked)
 
     def work_size(self, factor: Any) -> int:
         return len(self.symbolic.turn) + len(self.symbolic.tail)
 
-    def factor(self, equations: PackedEquations, schur_complement: PackedSchur | None = None) -> Any:
-        r, symbolic = equations.routine, self.symbolic
-        size, shift = len(symbolic.tail), equations.shift
+    def factor(self, equations: RoutineEquations, schur_complement: PackedSchur | None = None) -> Any:
+        r, symbolic = equations.W.routine, self.symbolic
+        size, shift = len(symbolic.tail), r.read(Window.by_scenario(equations.pivot_shift[None]))
         sparse, L, U = self._parts(r.result(symbolic.sparse_entries + triangle(size) + size * len(self.columns)))
         values = self._assembled(r, equations, schur_complement)
         r.eliminate(values, shift, symbolic.columns)
@@ -107,11 +109,11 @@ class PackedSparse(PackedStage):
         entries, total = r.run()
         return PackedFactor(entries, total, self.columns)
 
-    def _assembled(self, r: Routine, equations: PackedEquations, schur: PackedSchur | None) -> Slice:
+    def _assembled(self, r: Routine, equations: RoutineEquations, schur: PackedSchur | None) -> Slice:
         n, place, values = self.size, self.symbolic.place, r.scratch(len(self.symbolic.keys))
         diagonal = self.symbolic.columns.starts[self.symbolic.turn]
-        _put(r, values, diagonal[:n], self.hessian_diagonal(r, equations))
-        _put(r, values, diagonal[n : n + self.b.shape[1]], equations.W, -1)
+        _put(r, values, diagonal[:n], self.hessian_diagonal(equations))
+        _put(r, values, diagonal[n : n + self.b.shape[1]], equations.W.entries, -1)
 
         def add_weighted(
             rows: np.ndarray, columns: np.ndarray, entries: Slice, weights: Slice, which: np.ndarray
@@ -119,15 +121,15 @@ class PackedSparse(PackedStage):
             kept = np.flatnonzero(rows <= columns)
             r.sparse_matvec(values, place(rows, columns)[kept], entries, kept, weights, which[kept])
 
-        for rows, columns, entries in () if self.P.matrix is None else self.P.matrix.parts(r):
-            add_weighted(rows, columns, entries, self.read(r, self.probability), np.zeros_like(rows))
+        for rows, columns, entries in _triplets(r, self.P.matrix):
+            add_weighted(rows, columns, entries, self.read(r, self.probability).entries, np.zeros_like(rows))
         if self.Q is not None:
             which, rows, columns = self.Q.pattern.indices
-            add_weighted(rows, columns, r.read(self.Q.values), equations.quad_duals, which)
+            add_weighted(rows, columns, Expression.of(r, self.Q.values).entries, equations.quad_duals.entries, which)
         for matrix, top in ((self.A, n), (equations.Qv, n + self.linear_rows)):
-            for rows, columns, entries in () if matrix is None else matrix.parts(r):
+            for rows, columns, entries in _triplets(r, matrix):
                 _put(r, values, place(top + rows, columns), entries)
-        for rows, columns, entries in () if self.T is None else self.T.parts(r):
+        for rows, columns, entries in _triplets(r, self.T):
             _put(r, values, place(n + rows, self.symbolic.border[np.searchsorted(self.columns, columns)]), entries)
         if schur is not None:
             _put(r, values, self.symbolic.triangle(np.array(schur.columns, int)), r.read(schur.triangle))
@@ -146,7 +148,7 @@ class PackedSparse(PackedStage):
             r.add(left, of_Z)
             r.add(right, R[triangle(i) : triangle(i + 1)])
 
-    def forward(self, r: Routine, factor: Any, Qv: Any, c: Slice, work: Slice, schur_rhs: Slice | None) -> None:
+    def forward(self, r: Routine, factor: Any, Qv: Any, c: Slice, work: Slice) -> Any:
         (sparse, L, U), symbolic = self._parts(r.read(factor.entries)), self.symbolic
         nodes, tail = work.split(len(symbolic.turn))
         _, of_c, border = nodes.split(self.size, len(c))
@@ -154,20 +156,20 @@ class PackedSparse(PackedStage):
         r.sweep(nodes, sparse, symbolic.columns, down=True)
         r.solve_lower(solved := _take(r, nodes, symbolic.tail), L, len(tail))
         self._add_signed(r, tail, solved)
-        if schur_rhs is not None:
-            r.matvec(border, U, tail, -1)
-            _put(r, schur_rhs, np.array(self.columns, int), border, -1)
+        if self.T is None:
+            return None
+        r.matvec(border, U, tail, -1)
+        columns, width = np.array(self.columns, int), self.T.parts[0].pattern.shape[1]
+        return Expression(r, width, lambda to, times: _put(r, to, columns, border, -times))
 
-    def backward(
-        self, r: Routine, factor: Any, Qv: Any, work: Slice, dx: Slice | None, dv: Slice, ddual: Slice
-    ) -> None:
+    def backward(self, r: Routine, factor: Any, Qv: Any, work: Slice, dx: Any, dv: Slice, ddual: Slice) -> None:
         (sparse, L, U), symbolic = self._parts(r.read(factor.entries)), self.symbolic
         nodes = r.scratch(len(symbolic.turn))
         inner, _, signed = work.split(len(dv) + len(ddual), len(symbolic.border))
         of_v, of_dual, border = nodes.split(len(dv), len(ddual))
         tail = r.copy(signed)
         if dx is not None:
-            r.rmatvec(pushed := r.scratch(len(tail)), U, _take(r, dx, np.array(self.columns, int), border), -1)
+            r.rmatvec(pushed := r.scratch(len(tail)), U, _take(r, dx.entries, np.array(self.columns, int), border), -1)
             self._add_signed(r, tail, pushed)
         r.solve_upper(tail, L)
         # The tail's places hold its right-hand side, which cancels exactly.

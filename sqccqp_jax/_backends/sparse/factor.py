@@ -1,4 +1,4 @@
-"""Runs a plan: a sparse LDL' factorisation with a dense tail, and its solves, for all scenarios at once."""
+"""Runs a schedule: a sparse LDL' factorisation with a dense tail, and its solves, for all scenarios at once."""
 
 from collections.abc import Sequence
 
@@ -12,7 +12,7 @@ from ..._jax.records import record, static
 from ..._kkt.cholesky import inverse_factor, is_definite
 from ..dense_matrix import gram_sum, matmul, matvec, rmatvec, rmatvec_sum, with_raised_pivots
 from .matrix import add_at, take
-from .plan import Plan
+from .schedule import PivotSchedule
 
 Slots = Float[Array, "slots K"]
 Nodes = Float[Array, "nodes K"]
@@ -20,11 +20,13 @@ Nodes = Float[Array, "nodes K"]
 _MOST_UNROLLED = 16
 
 
-def eliminate(plan: Plan, terms: Sequence[Float[Array, "#K _"]], pivot_shift: Array | float = 0.0) -> Slots:
+def eliminate(
+    schedule: PivotSchedule, terms: Sequence[Float[Array, "#K _"]], pivot_shift: Array | float = 0.0
+) -> Slots:
     """Sums the terms, which follow the graph's entries, and eliminates the sparse pivots."""
     count = max(map(len, terms))
-    slots = jnp.zeros((plan.slots, count), terms[0].dtype).at[-2].set(1)
-    places = np.split(plan.assembly, np.cumsum([term.shape[1] for term in terms[:-1]], dtype=int))
+    slots = jnp.zeros((schedule.slots, count), terms[0].dtype).at[-2].set(1)
+    places = np.split(schedule.assembly, np.cumsum([term.shape[1] for term in terms[:-1]], dtype=int))
     for place, term in zip(places, terms, strict=True):
         slots = add_at(slots, place, term.T)
 
@@ -33,7 +35,7 @@ def eliminate(plan: Plan, terms: Sequence[Float[Array, "#K _"]], pivot_shift: Ar
         change = take(slots, left) * take(slots, right) / take(slots, pivot)
         return add_at(slots, target, -(1 + pivot_shift * push.astype(slots.dtype))[:, None] * change), None
 
-    for table in plan.update_chunks(count):
+    for table in schedule.update_chunks(count):
         slots, _ = jax.lax.scan(update, slots, jnp.asarray(table.swapaxes(0, 1)), unroll=_unrolls(table[0]))
     return slots
 
@@ -43,20 +45,20 @@ def _unrolls(chunks: np.ndarray) -> bool:
     return not targets.on_cpu() and len(chunks) <= _MOST_UNROLLED
 
 
-def _tail(plan: Plan, slots: Slots) -> Float[Array, "K tail tail_and_border"]:
-    return jnp.moveaxis(take(slots, plan.tail_slots), -1, 0)
+def _tail(schedule: PivotSchedule, slots: Slots) -> Float[Array, "K tail tail_and_border"]:
+    return jnp.moveaxis(take(slots, schedule.tail_slots), -1, 0)
 
 
-def has_positive_pivots(plan: Plan, slots: Slots) -> Bool[Array, "K"]:
-    positive = (take(slots, plan.pivots) > 0).all(axis=0)
-    return positive & is_definite(_tail(plan, slots)) if len(plan.tail) else positive
+def has_positive_pivots(schedule: PivotSchedule, slots: Slots) -> Bool[Array, "K"]:
+    positive = (take(slots, schedule.pivots) > 0).all(axis=0)
+    return positive & is_definite(_tail(schedule, slots)) if len(schedule.tail) else positive
 
 
 @record
-class Elimination:
+class SparseLDL:
     """A factored matrix [N B; B' 0], where B is the border. Of the tail, N⁻¹ = X' diag(signs) X."""
 
-    plan: Plan = static()
+    schedule: PivotSchedule = static()
     multipliers: list[Float[Array, "chunks width K"]]
     """The entries of L, table by table."""
     scales: Nodes
@@ -69,37 +71,43 @@ class Elimination:
     """−B'N⁻¹B, summed over scenarios."""
 
     @classmethod
-    def of(cls, plan: Plan, slots: Slots, pivot_shift: Array, held_block: Array | None = None) -> "Elimination":
+    def of(
+        cls, schedule: PivotSchedule, slots: Slots, pivot_shift: Array, held_block: Array | None = None
+    ) -> "SparseLDL":
         """Completes `eliminate`. `held_block` is added among the graph's held variables."""
-        count, size, positive = slots.shape[1], len(plan.tail), int(np.sum(plan.tail < plan.graph.variables))
-        tail = _tail(plan, slots)
+        count, size, positive = (
+            slots.shape[1],
+            len(schedule.tail),
+            int(np.sum(schedule.tail < schedule.graph.variables)),
+        )
+        tail = _tail(schedule, slots)
         if held_block is not None:
-            held = np.searchsorted(plan.tail, plan.graph.held)
+            held = np.searchsorted(schedule.tail, schedule.graph.held)
             tail = tail.at[:, held[:, None], held[None]].add(held_block[None])
         root = _signed_root(tail[:, :, :size], positive, pivot_shift)
         border = matmul(root, tail[:, :, size:])
-        schur = _sparse_schur(plan, slots) + gram_sum(border[:, positive:]) - gram_sum(border[:, :positive])
-        scales = jnp.where(np.isin(np.arange(plan.nodes), plan.pivots)[:, None], 1 / slots[: plan.nodes], 0)
-        multipliers = [take(slots, entry) * take(scales, pivot) for _, pivot, entry in plan.column_chunks(count)]
-        return cls(plan, multipliers, scales, root, border, schur)
+        schur = _sparse_schur(schedule, slots) + gram_sum(border[:, positive:]) - gram_sum(border[:, :positive])
+        scales = jnp.where(np.isin(np.arange(schedule.nodes), schedule.pivots)[:, None], 1 / slots[: schedule.nodes], 0)
+        multipliers = [take(slots, entry) * take(scales, pivot) for _, pivot, entry in schedule.column_chunks(count)]
+        return cls(schedule, multipliers, scales, root, border, schur)
 
     def forward(self, rhs: Float[Array, "inner K"]) -> tuple[tuple[Nodes, Array], Float[Array, "1 border"]]:
         """Returns work for `backward`, and B'N⁻¹rhs summed over scenarios."""
-        plan, inner = self.plan, len(rhs)
-        nodes = self._sweep(jnp.pad(rhs, ((0, plan.border), (0, 0))), backwards=False)
-        tail = self._signs() * matvec(self.root, take(nodes, plan.tail).T)
+        schedule, inner = self.schedule, len(rhs)
+        nodes = self._sweep(jnp.pad(rhs, ((0, schedule.border), (0, 0))), backwards=False)
+        tail = self._signs() * matvec(self.root, take(nodes, schedule.tail).T)
         return (nodes, tail), rmatvec_sum(self.border, tail) - nodes[inner:].sum(axis=1)[None]
 
     def backward(self, work: tuple[Nodes, Array], at_border: Float[Array, "1 border"]) -> Float[Array, "inner K"]:
         """Returns N⁻¹(rhs − B · at_border)."""
-        (nodes, tail), plan = work, self.plan
-        inner = plan.nodes - plan.border
+        (nodes, tail), schedule = work, self.schedule
+        inner = schedule.nodes - schedule.border
         tail = rmatvec(self.root, tail - self._signs() * matvec(self.border, at_border))
-        nodes = add_at(nodes * self.scales + jnp.pad(at_border.T, ((inner, 0), (0, 0))), plan.tail, tail.T)
+        nodes = add_at(nodes * self.scales + jnp.pad(at_border.T, ((inner, 0), (0, 0))), schedule.tail, tail.T)
         return self._sweep(nodes, backwards=True)[:inner]
 
     def _signs(self) -> Float[Array, "1 tail"]:
-        return jnp.asarray(np.where(self.plan.tail < self.plan.graph.variables, 1, -1)[None], self.root.dtype)
+        return jnp.asarray(np.where(self.schedule.tail < self.schedule.graph.variables, 1, -1)[None], self.root.dtype)
 
     def _sweep(self, nodes: Nodes, backwards: bool) -> Nodes:
         """Solves with L, or with L'."""
@@ -108,7 +116,7 @@ class Elimination:
             to, source, multipliers = chunk
             return add_at(nodes, to, -multipliers * take(nodes, source)), None
 
-        tables = list(zip(self.plan.column_chunks(nodes.shape[1]), self.multipliers, strict=True))
+        tables = list(zip(self.schedule.column_chunks(nodes.shape[1]), self.multipliers, strict=True))
         for (node, pivot, _), multipliers in reversed(tables) if backwards else tables:
             ends = (pivot, node) if backwards else (node, pivot)
             nodes, _ = jax.lax.scan(substitute, nodes, (*ends, multipliers), reverse=backwards, unroll=_unrolls(node))
@@ -125,13 +133,13 @@ def _signed_root(matrix: Float[Array, "K n n"], positive: int, pivot_shift: Arra
     return jnp.block([[first, jnp.zeros_like(jacobian.mT)], [-(second @ jacobian) @ first, second]])
 
 
-def _sparse_schur(plan: Plan, slots: Slots) -> Float[Array, "border border"]:
+def _sparse_schur(schedule: PivotSchedule, slots: Slots) -> Float[Array, "border border"]:
     def summed(chunk: Array) -> Array:
         left, right, pivot = chunk
         return (take(slots, left) * take(slots, right) / take(slots, pivot)) @ jnp.ones(slots.shape[1], slots.dtype)
 
-    upper = jnp.zeros(plan.border**2, slots.dtype)
-    for table in plan.border_chunks(slots.shape[1]):
+    upper = jnp.zeros(schedule.border**2, slots.dtype)
+    for table in schedule.border_chunks(slots.shape[1]):
         upper = upper.at[table[0]].add(-jax.lax.map(summed, table[1:].swapaxes(0, 1)))
-    upper = upper.reshape(plan.border, plan.border)
+    upper = upper.reshape(schedule.border, schedule.border)
     return upper + jnp.triu(upper, 1).T

@@ -1,9 +1,10 @@
 """Sparse operators. They compute with the scenario axis last, so that each entry is one vector operation."""
 
+import functools
 import itertools
 from collections.abc import Sequence
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
@@ -11,6 +12,8 @@ from jaxtyping import Array, Float, Int
 from ..._cones.frame_map import add_at, take
 from ..._jax import targets
 from ..._jax.records import record, static
+from ..._native.expression import Expression, magnitudes, scenario_sum
+from ..._native.routine import Routine, Slice
 from ..._scaling.units import pool
 from ..._sparse import Pattern
 
@@ -34,9 +37,15 @@ class Entries:
         return cls(pattern, values, jnp.zeros(pattern.shape, values.dtype).at[pattern.indices].add(values[0])[None])
 
     def product(self, v: Float[Array, "#K _"], transposed: bool) -> Float[Array, "#K _"]:
+        to, source = self.pattern.indices[:: -1 if transposed else 1]
+        if isinstance(v, Expression):
+
+            def kernel(r: Routine, image: Slice, values: Slice, entries: Slice, times: float) -> None:
+                r.sparse_matvec(image, to, values, np.arange(len(values)), entries, source, times)
+
+            return v.product(kernel, self.values, self.pattern.shape[transposed])
         if self.dense is not None and targets.on_cpu():
             return ((self.dense[0].T if transposed else self.dense[0]) @ v.T).T
-        to, source = self.pattern.indices[:: -1 if transposed else 1]
         terms = self.values.T * take(v.T, source)
         return add_at(jnp.zeros((self.pattern.shape[transposed], terms.shape[1]), v.dtype), to, terms).T
 
@@ -76,8 +85,7 @@ class SparseMatrix:
         rows, columns = self.positions()
         return rows, columns, jnp.concatenate([pool(part.values) for part in self.parts])
 
-    def __abs__(self) -> "SparseMatrix":
-        return jax.tree.map(jnp.abs, self)
+    __abs__ = magnitudes
 
     def apply(self, v: Float[Array, "#K n"]) -> Float[Array, "#K m"]:
         first, *rest = (part.product(v, transposed=False) for part in self.parts)
@@ -88,10 +96,10 @@ class SparseMatrix:
         return sum(rest, first)
 
     def adjoint_sum(self, w: Float[Array, "K m"]) -> Float[Array, "1 n"]:
-        def total(rows: Array) -> Array:
-            return rows.sum(axis=0, keepdims=True)
-
-        first, *rest = (total(part.product(total(w) if len(part.values) == 1 else w, True)) for part in self.parts)
+        first, *rest = (
+            scenario_sum(part.product(scenario_sum(w) if part.values.shape[0] == 1 else w, transposed=True))
+            for part in self.parts
+        )
         return sum(rest, first)
 
 
@@ -108,28 +116,33 @@ class SparseForms:
     pattern: Pattern = static()
     values: Float[Array, "#K nnz"]
 
-    def support(self) -> Pattern:
-        """The variables that each row curves in: the pattern of Q(v)."""
-        m, n, _ = self.pattern.shape
-        return Pattern(np.divmod(np.unique(self.pattern.indices[0] * n + self.pattern.indices[1]), n), (m, n))
+    __abs__ = magnitudes
 
-    def as_blocks(self) -> Pattern:
-        """The matrices as one that is block diagonal, whose rows and columns are the entries of `support`."""
-        (row, *sides), support = self.pattern.indices, self.support()
-        keys = np.ravel_multi_index(support.indices, support.shape)
-        return Pattern([np.searchsorted(keys, row * support.shape[1] + side) for side in sides], (support.size,) * 2)
-
-    def to_support(self) -> Pattern:
-        """The matrices as one that takes v to the entries of Q(v)."""
-        blocks = self.as_blocks()
-        return Pattern((blocks.indices[0], self.pattern.indices[2]), (blocks.shape[0], self.pattern.shape[2]))
+    @property
+    def patterns(self) -> "FormPatterns":
+        return _form_patterns(self.pattern)
 
     def at(self, v: Float[Array, "#K n"]) -> SparseMatrix:
-        entries = Entries(self.to_support(), self.values).product(v, transposed=False)
-        return SparseMatrix((Entries(self.support(), entries),))
-
-    def __abs__(self) -> "SparseForms":
-        return SparseForms(self.pattern, jnp.abs(self.values))
+        entries = Entries(self.patterns.to_support, self.values).product(v, transposed=False)
+        return SparseMatrix((Entries(self.patterns.support, entries),))
 
     def diagonals(self) -> SparseMatrix:
-        return SparseMatrix((Entries(self.support(), diagonal_of(self.as_blocks(), self.values)),))
+        return SparseMatrix((Entries(self.patterns.support, diagonal_of(self.patterns.blocks, self.values)),))
+
+
+class FormPatterns(NamedTuple):
+    support: Pattern
+    """The variables that each row curves in: the pattern of Q(v)."""
+    blocks: Pattern
+    """The matrices as one that is block diagonal, whose rows and columns are the entries of `support`."""
+    to_support: Pattern
+    """The matrices as one that takes v to the entries of Q(v)."""
+
+
+@functools.lru_cache(maxsize=32)
+def _form_patterns(pattern: Pattern) -> FormPatterns:
+    (row, *sides), (m, n, _) = pattern.indices, pattern.shape
+    keys = np.unique(row * n + sides[0])
+    left, right = (np.searchsorted(keys, row * n + side) for side in sides)
+    blocks = Pattern((left, right), (len(keys), len(keys)))
+    return FormPatterns(Pattern(np.divmod(keys, n), (m, n)), blocks, Pattern((left, sides[1]), (len(keys), n)))

@@ -1,7 +1,7 @@
 """A fill-reducing order of elimination: minimum degree, in rounds of pivots that do not touch each other.
 
-The search here lets some rows wait for their variables, but it slows as the degrees grow. So what is left of a large
-graph goes to SuperLU, and the waiting rows are then moved back.
+A *deferred* row is eliminated only after its variables. The search here keeps to that, but it slows as the degrees
+grow. So what is left of a large graph goes to SuperLU, and deferred rows are then moved behind their variables.
 """
 
 import dataclasses
@@ -39,8 +39,8 @@ class Graph:
     """One position for each term that is added to the matrix, on either side of the diagonal."""
     variables: int
     rows: int = 0
-    patient: tuple[int, ...] = ()
-    """Rows that wait for their variables. Taken earlier their pivot could be all regularisation, and lose digits."""
+    deferred: tuple[int, ...] = ()
+    """Rows to eliminate after their variables. Before them a pivot could be all regularisation, and lose digits."""
     held: tuple[int, ...] = ()
     """Variables to keep for the dense tail."""
     tail_density: float = 0.5
@@ -74,13 +74,13 @@ def order(graph: Graph) -> Ordering:
     touches = [set(row.tolist()) - {node} for node, row in enumerate(np.split(matrix.indices, matrix.indptr[1:-1]))]
     remaining, held = set(range(inner)), set(graph.held)
 
-    # Waiting for a variable that is in very many rows would make all of those rows dense.
+    # Deferring rows past a variable that is in very many of them would make them all dense.
     crowded = 20 + 2 * np.sqrt(inner)
-    prompt = {node for node in range(graph.variables) if len(touches[node]) < crowded} - held
-    awaited = {row: touches[row] & prompt for row in graph.patient}
+    uncrowded = {node for node in range(graph.variables) if len(touches[node]) < crowded} - held
+    prerequisites = {row: touches[row] & uncrowded for row in graph.deferred}
 
     def ready(node: int) -> bool:
-        return node in remaining and node not in held and not awaited.get(node)
+        return node in remaining and node not in held and not prerequisites.get(node)
 
     queue = [(len(touches[node]), node) for node in remaining if ready(node)]
     heapq.heapify(queue)
@@ -98,7 +98,7 @@ def order(graph: Graph) -> Ordering:
                 break
             if limit is None and degree > _HIGH_DEGREE and len(remaining) > _MANY_NODES:
                 sequence = _by_superlu(
-                    touches, sorted(n for n in remaining - held if len(touches[n]) < crowded), awaited
+                    touches, sorted(n for n in remaining - held if len(touches[n]) < crowded), prerequisites
                 )
                 rounds += _in_sequence(graph, touches, remaining, sequence)
                 queue.clear()
@@ -109,7 +109,7 @@ def order(graph: Graph) -> Ordering:
             touched |= touches[node]
             remaining.remove(node)
             for other in touches[node]:
-                awaited.get(other, set()).discard(node)
+                prerequisites.get(other, set()).discard(node)
                 if other < inner:
                     touches[other] |= touches[node]
                     touches[other] -= {node, other}
@@ -121,7 +121,7 @@ def order(graph: Graph) -> Ordering:
     return ordering
 
 
-def _by_superlu(touches: list[set[int]], nodes: list[int], awaited: dict[int, set[int]]) -> list[int]:
+def _by_superlu(touches: list[set[int]], nodes: list[int], prerequisites: dict[int, set[int]]) -> list[int]:
     """These nodes in a good order."""
     if not nodes:
         return []
@@ -129,8 +129,8 @@ def _by_superlu(touches: list[set[int]], nodes: list[int], awaited: dict[int, se
     starts = np.cumsum([0, *(len(touches[node]) for node in nodes)])
     pattern = scipy.sparse.csr_array((np.ones(len(columns)), columns, starts), (len(nodes), len(touches)))[:, nodes]
     turn: dict[int, float] = dict(zip(nodes, turns(pattern).tolist(), strict=True))
-    for row in awaited.keys() & turn.keys():
-        turn[row] = max([turn[row], *(turn.get(variable, np.inf) + 0.5 for variable in awaited[row])])
+    for row in prerequisites.keys() & turn.keys():
+        turn[row] = max([turn[row], *(turn.get(variable, np.inf) + 0.5 for variable in prerequisites[row])])
     return sorted((node for node in nodes if turn[node] < np.inf), key=turn.__getitem__)
 
 

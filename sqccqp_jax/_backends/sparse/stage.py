@@ -20,10 +20,10 @@ from ..cost_matrix import CostMatrix
 from ..faults import Convexity, convexity_margin
 from ..packed.sparse import PackedSparse, is_definite, sparse_grouping
 from ..schur import SchurComplement
-from .factor import Elimination, eliminate, has_positive_pivots
+from .factor import SparseLDL, eliminate, has_positive_pivots
 from .matrix import Entries, SparseForms, SparseMatrix, diagonal_of
 from .ordering import Graph, tail_density
-from .plan import plan_for
+from .schedule import schedule_for
 
 Term = tuple[np.ndarray, np.ndarray, Float[Array, "#K _"]]
 """Positions in the Newton matrix, and what to add there."""
@@ -38,27 +38,23 @@ class SparseStage(AbstractStage):
     matrix_eps: tuple[float, float] = static()
     """The precisions in which P and Q were given."""
 
-    @property
-    def scenarios_last(self) -> bool:
-        return True
-
-    @property
-    def lanes(self) -> int | None:
-        return sparse_grouping(self).block if routine_call.available() else None
-
     has_kernels = True
+
+    @property
+    def lanes(self) -> int:
+        return sparse_grouping(self).block if routine_call.available() else self.count
 
     @property
     def linked(self) -> tuple[int, ...]:
         return () if self.T is None else tuple(np.unique(self.T.positions()[1]).tolist())
 
     def factor(self, equations: StageEquations, schur_complement: SchurComplement | None = None) -> "_SparseFactor":
-        plan = plan_for(self.graph(() if schur_complement is None else schur_complement.columns))
-        slots = eliminate(plan, [values for *_, values in self._terms(equations)], equations.pivot_shift)
-        elimination = Elimination.of(
-            plan, slots, equations.pivot_shift, None if schur_complement is None else schur_complement.matrix
+        schedule = schedule_for(self.graph(() if schur_complement is None else schur_complement.columns))
+        slots = eliminate(schedule, [values for *_, values in self._terms(equations)], equations.pivot_shift)
+        ldl = SparseLDL.of(
+            schedule, slots, equations.pivot_shift, None if schur_complement is None else schur_complement.matrix
         )
-        return _SparseFactor(elimination, self.linked, None if self.T is None else self.T.parts[0].pattern.shape[1])
+        return _SparseFactor(ldl, self.linked, None if self.T is None else self.T.parts[0].pattern.shape[1])
 
     def in_frame(self, maps: Sequence[FrameMap], first_size: int) -> "SparseStage":
         A, T, projected_rows = frames.sparse(self, self.A, self.T, maps) if maps else (self.A, self.T, ())
@@ -83,14 +79,14 @@ class SparseStage(AbstractStage):
 
         def note_positions(stage: SparseStage) -> None:
             v, rows = (jnp.ones((stage.count, size), stage.q.dtype) for size in (n, m))
-            equations = StageEquations(stage.Q and stage.Q.at(v), stage.quadratic_part(rows), v, rows, v.sum())
+            equations = StageEquations(stage.Q and stage.Q.at(v), rows[:, stage.linear_rows :], v, rows, v.sum())
             positions.extend(term[:2] for term in stage._terms(equations))
 
         jax.eval_shape(note_positions, self)
         entries = Pattern(list(np.concatenate(positions, axis=1)), (n + m + len(self.linked),) * 2)
-        # Rows that involve x wait as equalities do, so that the Schur complement is a sum with nothing subtracted.
-        patient = set(range(self.equalities)) | set(() if self.T is None else self.T.positions()[0].tolist())
-        return Graph(entries, n, m, tuple(n + row for row in sorted(patient)), held, tail_density(self.count))
+        # Deferring the rows that involve x makes the Schur complement a sum in which nothing is subtracted.
+        deferred = set(range(self.equalities)) | set(() if self.T is None else self.T.positions()[0].tolist())
+        return Graph(entries, n, m, tuple(n + row for row in sorted(deferred)), held, tail_density(self.count))
 
     def _terms(self, equations: StageEquations) -> Iterator[Term]:
         n, inner = self.size, self.size + self.b.shape[1]
@@ -123,7 +119,7 @@ class SparseStage(AbstractStage):
     def _rows_are_convex(self, unit: Variables) -> Bool[Array, "#K"]:
         if self.Q is None:
             return jnp.ones(1, bool)
-        (row, column), blocks = self.Q.support().indices, Entries(self.Q.as_blocks(), self.Q.values)
+        (row, column), blocks = self.Q.patterns.support.indices, Entries(self.Q.patterns.blocks, self.Q.values)
 
         def trace(diagonal: Array) -> Array:
             return jax.ops.segment_sum(diagonal.T, row, self.quadratics).T[:, row]
@@ -147,26 +143,26 @@ def _is_definite(matrix: Entries, added: Float[Array, "#K n"]) -> Bool[Array, "#
     graph = Graph(entries, len(diagonal), tail_density=tail_density(max(len(values), len(added))))
     if routine_call.in_use():
         return is_definite(graph, values, added)
-    return has_positive_pivots(plan_for(graph), eliminate(plan_for(graph), [values, added]))
+    return has_positive_pivots(schedule_for(graph), eliminate(schedule_for(graph), [values, added]))
 
 
 @record
 class _SparseFactor:
-    elimination: Elimination
+    ldl: SparseLDL
     linked: tuple[int, ...] = static()
     first_size: int | None = static()
     """The length of x, or None if the stage has no T."""
 
     def schur_complement(self, devices: Devices) -> SchurComplement:
-        return SchurComplement(self.linked, devices.sum(self.elimination.schur))
+        return SchurComplement(self.linked, devices.sum(self.ldl.schur))
 
     def forward(self, a: Variables, c: GeneralRows) -> tuple[tuple[Array, Array], Array | None]:
-        work, schur_rhs = self.elimination.forward(jnp.concatenate([a.T, c.T]))
+        work, schur_rhs = self.ldl.forward(jnp.concatenate([a.T, c.T]))
         if self.first_size is None:
             return work, None
         return work, jnp.zeros((1, self.first_size), a.dtype).at[:, np.array(self.linked, int)].set(schur_rhs)
 
     def backward(self, work: tuple[Array, Array], dx: Array | None) -> tuple[Variables, GeneralRows]:
         at_border = jnp.zeros((1, 0), work[0].dtype) if dx is None else dx[:, np.array(self.linked, int)]
-        dv, ddual = jnp.split(self.elimination.backward(work, at_border), [self.elimination.plan.graph.variables])
+        dv, ddual = jnp.split(self.ldl.backward(work, at_border), [self.ldl.schedule.graph.variables])
         return dv.T, ddual.T

@@ -25,7 +25,7 @@ _BYTES_AN_UPDATE = 100
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Plan:
+class PivotSchedule:
     graph: Graph
     slots: int
     """The first slots hold the diagonal, node by node. The last three hold 0, 1 and what padding writes."""
@@ -89,7 +89,7 @@ def _table(rounds: list[np.ndarray], padding: tuple[int, ...], width: int) -> Ta
 
 
 @functools.lru_cache(maxsize=32)
-def plan_for(graph: Graph) -> Plan:
+def schedule_for(graph: Graph) -> PivotSchedule:
     ordering, nodes, inner = order(graph), graph.entries.shape[0], graph.variables + graph.rows
     require_memory(graph, _BYTES_AN_UPDATE * np.square(ordering.degrees).sum() / 2)
 
@@ -114,7 +114,7 @@ def plan_for(graph: Graph) -> Plan:
         updates.append(np.vstack([slot(low, high), factors, push])[:, low < inner])
         border_updates.append(np.vstack([(low - inner) * (nodes - inner) + high - inner, factors])[:, low >= inner])
 
-    return Plan(
+    return PivotSchedule(
         graph=graph,
         slots=len(keys) + 3,
         assembly=slot(*graph.entries.indices),
