@@ -70,8 +70,9 @@ class LowRankTechnology:
     equalities: int = static()
 
     def __abs__(self) -> "LowRankTechnology":
-        mixing = {"to_initial": abs(self.to_initial), "to_inequalities": abs(self.to_inequalities)}
-        return dataclasses.replace(self, shared=abs(self.shared), own=self.own and abs(self.own), **mixing)
+        names = "shared", "to_initial", "to_inequalities", "own"
+        parts = {name: abs(part) for name in names if (part := getattr(self, name)) is not None}
+        return dataclasses.replace(self, **parts)
 
     def apply(self, x: Float[Array, "1 n1"]) -> GeneralRows:
         initial, inequalities = self.parts(x)

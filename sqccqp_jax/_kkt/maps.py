@@ -146,7 +146,7 @@ def own_adjoint(stage: AbstractStage, Qv: Operator | None, w: GeneralRows) -> Va
 
 
 def _Q(s: Sweep, v: Vector) -> Operator | None:
-    return s.stage.Q and s.stage.Q.at(s.variables(v))
+    return None if s.stage.Q is None else s.stage.Q.at(s.variables(v))
 
 
 def _cost_curvature(s: Sweep, v: Vector) -> Variables:

@@ -68,6 +68,9 @@ class PackedStage(AbstractStage):
     def read(self, r: Routine, array: Float[Array, "#K n"]) -> Expression:
         return Expression.of(r, Window.in_blocks(array, self.block))
 
+    def pivot_shift(self, equations: RoutineEquations) -> Slice:
+        return self.read(equations.W.routine, equations.pivot_shift[None, None]).entries
+
     def hessian_diagonal(self, equations: RoutineEquations) -> Slice:
         """What is added to the matrices in H, for a stage whose P is a `CostMatrix`."""
         cost: Any = self.P

@@ -72,11 +72,15 @@ class Expression:
         reshaped.shape = (1, *sides)
         return reshaped
 
+    def _size_with(self, other: "Expression") -> int:
+        """One of size 1 broadcasts."""
+        return other.size if self.size == 1 else self.size
+
     def __getitem__(self, index: tuple[slice, slice]) -> "Expression":
         return Expression.of(self.routine, self.entries[index[1]])
 
     def __add__(self, other: "Expression") -> "Expression":
-        return Expression(self.routine, max(self.size, other.size), self.add_to, other.add_to)
+        return Expression(self.routine, self._size_with(other), self.add_to, other.add_to)
 
     def __sub__(self, other: "Expression") -> "Expression":
         return self + -1 * other
@@ -86,13 +90,18 @@ class Expression:
         if isinstance(other, int | float):
             return Expression(self.routine, self.size, lambda to, times: self.add_to(to, other * times))
         other = Expression.of(self.routine, other)
-        return self.product(Routine.multiply, other, max(self.size, other.size)) if other._terms else other
+        return self.product(Routine.multiply, other, self._size_with(other)) if other._terms else other
 
     def __mul__(self, other: "Expression") -> "Expression":
         return other.__rmul__(self)
 
     def __rtruediv__(self, number: float) -> "Expression":
         return number * self.image(self.size, self.routine.invert)
+
+
+def add_image(r: Routine, to: Slice, linear_map: Callable[[Any], Any], v: Any, times: float = 1) -> None:
+    """Applies a map of expressions, for code that works on slices."""
+    linear_map(Expression.of(r, v)).add_to(to, times)
 
 
 # These take arrays or expressions.

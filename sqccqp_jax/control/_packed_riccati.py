@@ -144,7 +144,7 @@ class PackedRiccati(PackedStage):
         """Finds the sweeps' matrices, backwards in time."""
         steps, n, m = self._grid.steps, self._grid.states, self._grid.controls
         on_states, on_controls = equations.diagonal.entries.split(self._grid.state_entries)
-        W, shift = equations.W.entries, r.read(Window.by_scenario(equations.pivot_shift[None]))
+        W, shift = equations.W.entries, self.pivot_shift(equations)
         transition, response = self._dynamics(r)
         Q, R, final = (self._weighted(r, equations, name, size) for name, size in (("Q", n), ("R", m), ("final", n)))
 
@@ -240,7 +240,7 @@ class PackedRiccati(PackedStage):
         (x, u), (costates, of_inequalities) = dv.split(self.equalities), ddual.split(self.equalities)
         weights, z = r.copy(weights), r.copy(z)
         if self.T is not None:
-            initial, Tdx = (part.entries for part in self.T.parts(dx))  # type: ignore[attr-defined]
+            initial, Tdx = (Expression.of(r, part).entries for part in self.T.parts(dx))
             if self.T.initial_rows:
                 r.add(x[:n], initial)
                 r.matvec(Tdx, r.read(Window.by_scenario(factor.low_rank.columns)), x[:n])

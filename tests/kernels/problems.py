@@ -21,12 +21,15 @@ needs_kernels = pytest.mark.skipif(not routine_call.in_use(), reason=library.des
 WIDTHS = [width for width in (16, 32, 64) if width <= library.vector_bytes()]
 
 
-def random_problem(seed, K, first, second, sparse=(False, False), varying=0.6, curved=True):
-    """A stage's shape is (variables, equalities, inequalities, quadratic rows). Each field varies by chance."""
+def random_problem(seed, K, first, second, sparse=(False, False), varying=0.6, curved=True, expectations=0):
+    """A stage's shape is (variables, equalities, inequalities, quadratic rows), and then the size of each cone.
+
+    Each field varies by chance.
+    """
     rng = np.random.default_rng(seed)
 
     def stage(shape, count, is_sparse):
-        n, eq, ineq, quad = shape
+        n, eq, ineq, quad, *cones = shape
 
         def normal(*shape):
             return rng.normal(size=(count, *shape) if count and rng.random() < varying else shape)
@@ -51,7 +54,7 @@ def random_problem(seed, K, first, second, sparse=(False, False), varying=0.6, c
             return None if rng.random() < 0.3 else np.where(normal(n) > 1, far, np.sign(far))
 
         G, h, T = block(ineq)
-        return sq.Stage(
+        stage = sq.Stage(
             sq.Cost(normal(n), convex() if curved else None, P_diag=1 + normal(n) ** 2),
             eq=sq.Linear(*block(eq)),
             ineq=sq.Linear(G, np.where(h > 1, np.inf, h), T),
@@ -59,10 +62,20 @@ def random_problem(seed, K, first, second, sparse=(False, False), varying=0.6, c
             lower=bound(-np.inf),
             upper=bound(np.inf),
         )
+        if not cones:
+            return stage
+        A, b, T = block(sum(cones))
+        return dataclasses.replace(stage, cones=sq.Cones(A, b, cones, T))
 
     if second is None:
         return sq.Problem(stage(first, 0, sparse[0]))
-    return sq.Problem(stage(first, 0, sparse[0]), stage(second, K, sparse[1]), rng.dirichlet(np.ones(K)))
+    problem = sq.Problem(stage(first, 0, sparse[0]), stage(second, K, sparse[1]), rng.dirichlet(np.ones(K)))
+    if not expectations:
+        return problem
+    A, b, T = (
+        rng.normal(size=shape) for shape in ((K, expectations, second[0]), expectations, (expectations, first[0]))
+    )
+    return dataclasses.replace(problem, expectation=sq.Linear(A, b, T))
 
 
 def stages_of(problem):
@@ -78,6 +91,15 @@ def system_of(stages):
     return System.of(layout, Units.of(layout, v, rows, jnp.ones((), dtype)), jnp.asarray(True))
 
 
+def in_a_general_frame(system, point):
+    """A point inside the cones, whose axes differ from cone to cone and lie along no row."""
+    tangential = system.with_slack & ~system.inequality
+    _, cones = system.cones.cold_start(point.slack)
+    slack, dual = (jnp.where(tangential, 0.1 * jnp.sin(5 * rows), rows) for rows in (point.slack, point.dual))
+    slack, dual, cones = cones.spectra(slack, dual)
+    return Point(point.v, *cones.between(slack, dual))
+
+
 def linear_algebra(system, phase=0.0):
     """Every map and solve that kernels replace, at a patternless point. Much regularisation keeps them well posed."""
 
@@ -90,6 +112,8 @@ def linear_algebra(system, phase=0.0):
     point_phase, rhs_phase = phase if isinstance(phase, tuple) else (phase, 0.0)
     (v, dual), direction = pair(1, point_phase), pair(2, rhs_phase)
     point = Point(v, 1.5 + wave(dual, 3), jnp.where(system.inequality, 1.5 + dual, dual))
+    if system.has_cones:
+        point = in_a_general_frame(system, point)
     Qv, *products = system.evaluate(v, dual, quadratic_share=0.5)
     one, quad_duals = jnp.ones((), system.dtype), system.quadratic_duals(point.dual)
     scales = Scales(system, point, Magnitudes(jax.tree.map(jnp.ones_like, direction), one, one, one))

@@ -40,6 +40,14 @@ CASES = {name: (*shape, {}) for name, shape in SHAPES.items()} | {
     "sparse, under a dense first stage": (21, (30, 1, 1, 0), (12, 2, 3, 0), {"sparse": SECOND, "curved": False}),
     "sparse, over dense scenarios": (3, (30, 4, 4, 1), (4, 1, 1, 1), {"sparse": FIRST}),
     "sparse, no rows": (9, (2, 0, 0, 0), (3, 0, 0, 0), {"sparse": BOTH}),
+    "cones, one stage": (1, (7, 1, 2, 1, 3, 1, 4), None, {}),
+    "cones in both stages": (13, (4, 1, 1, 1, 3), (6, 1, 2, 1, 2, 4, 4), {}),
+    "cones and many rows": (9, (3, 0, 1, 0), (3, 0, 9, 0, 5, 3), {"varying": 0}),
+    "sparse cones in both stages": (11, (20, 2, 2, 1, 3, 3), (25, 3, 4, 1, 4, 2), {"sparse": BOTH}),
+    "long sparse cones": (5, (70, 2, 2, 0, 60), (80, 3, 4, 1, 70, 3), {"sparse": BOTH}),
+    "a long sparse cone over dense scenarios": (9, (70, 2, 2, 0, 60), (4, 1, 1, 0, 3), {"sparse": FIRST}),
+    "rows in expectation": (10, (3, 1, 1, 1), (5, 1, 2, 1), {"expectations": 2}),
+    "sparse, in expectation, with cones": (9, (9, 1, 1, 0), (12, 2, 3, 0, 3), {"sparse": BOTH, "expectations": 1}),
 }
 
 
@@ -70,6 +78,13 @@ def assert_agree(monkeypatch, stages_from, data, transform=lambda function: func
 def test_maps_and_solves(name, monkeypatch):
     *shape, options = CASES[name]
     assert_agree(monkeypatch, stages_of, random_problem(len(name), *shape, **options))
+
+
+def test_a_long_sparse_cone_gains_a_variable_in_each_stage():
+    *shape, options = CASES[name := "long sparse cones"]
+    system = system_of(stages_of(random_problem(len(name), *shape, **options)))
+    framed = jax.eval_shape(lambda system: system.in_frame(system.cones.cold_start(system.b)[1]), system)
+    assert [new.size - old.size for new, old in zip(framed.stages, system.stages, strict=True)] == [1, 1]
 
 
 @pytest.mark.parametrize("sparse", [(False, False), BOTH])

@@ -1,6 +1,7 @@
 """The dense stage's factorisation and solves as routines, by the dual or the primal normal equations."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
@@ -12,7 +13,7 @@ from ..._cones.frame_map import FrameMap
 from ..._jax.records import record, static
 from ..._kkt.maps import own_adjoint, own_jacobian
 from ..._kkt.packed import PackedStage, RoutineEquations
-from ..._native.expression import Expression
+from ..._native.expression import Expression, add_image
 from ..._native.routine import Routine, Slice
 from ..._native.windows import Grouping, Window, triangle
 from .. import frames
@@ -132,7 +133,7 @@ class PackedDualNormal(_PackedDense):
 
     def factor(self, equations: RoutineEquations, schur_complement: PackedSchur | None = None) -> Any:
         n, m, r = self.size, self.b.shape[1], equations.W.routine
-        W, shift = equations.W.entries, r.read(Window.by_scenario(equations.pivot_shift[None]))
+        W, shift = equations.W.entries, self.pivot_shift(equations)
         factor = self._parts(r.result(triangle(m) + (n if self.diagonal else triangle(n) + m * n)))
         if self.diagonal:
             H, J, Z = self.hessian_diagonal(equations), r.scratch(m * n), r.scratch(m * n)
@@ -171,7 +172,7 @@ class PackedDualNormal(_PackedDense):
         parts, (t, rest) = self._parts(r.read(factor.entries)), work.split(self.size)
         r.add(rest, c)
         if self.diagonal:
-            self.A.apply(parts.L * Expression.of(r, t)).add_to(rest, -1)
+            add_image(r, rest, self.A.apply, parts.L * Expression.of(r, t), -1)
         else:
             parts.forward(r, t, rest)
         if self.T is None:
@@ -183,10 +184,11 @@ class PackedDualNormal(_PackedDense):
         parts, (t, rest) = self._parts(r.read(factor.entries)), work.split(self.size)
         r.add(ddual, rest, -1)
         if self.T is not None:
-            self.T.apply(dx).add_to(ddual)
+            add_image(r, ddual, self.T.apply, dx)
         parts.solve_rows(r, ddual)
         if self.diagonal:
-            (parts.L * (Expression.of(r, t) - self.A.adjoint(Expression.of(r, ddual)))).add_to(dv)
+            add_image(r, force := r.copy(t), self.A.adjoint, ddual, -1)
+            r.multiply(dv, parts.L, force)
         else:
             r.add(dv, t)
             parts.backward(r, dv, ddual)
@@ -203,7 +205,7 @@ class PackedPrimalNormal(_PackedDense):
 
     def factor(self, equations: RoutineEquations, schur_complement: PackedSchur | None = None) -> Any:
         n, m, kept, r = self.size, self.b.shape[1], self.equalities, equations.W.routine
-        W, shift = equations.W.entries, r.read(Window.by_scenario(equations.pivot_shift[None]))
+        W, shift = equations.W.entries, self.pivot_shift(equations)
         entries = r.result(m - kept + triangle(n + kept))
         D, rest = self._parts(entries)
         r.invert(D, W[kept:])
@@ -238,7 +240,8 @@ class PackedPrimalNormal(_PackedDense):
 
     def backward(self, r: Routine, factor: Any, Qv: Any, work: Slice, dx: Any, dv: Slice, ddual: Slice) -> None:
         if self.T is not None:
-            self._solve(r, r.read(factor.entries), Qv, (-1 * self.T.apply(dx)).entries, dv, ddual)
+            add_image(r, c := r.scratch(len(ddual)), self.T.apply, dx, -1)
+            self._solve(r, r.read(factor.entries), Qv, c, dv, ddual)
         for to, part in zip((dv, ddual), work.split(self.size), strict=True):
             r.add(to, part)
 
@@ -246,12 +249,12 @@ class PackedPrimalNormal(_PackedDense):
         """`dv` holds the right-hand side a at first, and `ddual` zeros."""
         (D, rest), kept = self._parts(entries), self.equalities
         r.multiply((weighted := r.scratch(len(c)))[kept:], D, c[kept:])
-        own_adjoint(self, Qv, Expression.of(r, weighted)).add_to(dv)
+        add_image(r, dv, functools.partial(own_adjoint, self, Qv), weighted)
         rest.forward(r, dv, left := r.copy(c[:kept]))
         r.add(ddual[:kept], left, -1)
         rest.solve_rows(r, ddual[:kept])
         rest.backward(r, dv, ddual[:kept])
-        own_jacobian(self, Qv, Expression.of(r, dv)).add_to(excess := r.copy(c, -1))
+        add_image(r, excess := r.copy(c, -1), functools.partial(own_jacobian, self, Qv), dv)
         r.multiply(ddual[kept:], D, excess[kept:])
 
     def _parts(self, entries: Slice) -> tuple[Slice, _DualNormal]:

@@ -66,7 +66,8 @@ def _take(r: Routine, values: Slice, places: np.ndarray, to: Slice | None = None
 
 def _triplets(r: Routine, matrix: Any) -> list[tuple[np.ndarray, np.ndarray, Slice]]:
     """The rows, columns and values of each part of a packed `SparseMatrix`, or of None."""
-    return [(*part.pattern.indices, r.read(part.values)) for part in (matrix.parts if matrix else ())]
+    parts = () if matrix is None else matrix.parts
+    return [(part.pattern.indices[0], part.pattern.indices[1], r.read(part.values)) for part in parts]
 
 
 @record
@@ -91,7 +92,7 @@ class PackedSparse(PackedStage):
 
     def factor(self, equations: RoutineEquations, schur_complement: PackedSchur | None = None) -> Any:
         r, symbolic = equations.W.routine, self.symbolic
-        size, shift = len(symbolic.tail), r.read(Window.by_scenario(equations.pivot_shift[None]))
+        size, shift = len(symbolic.tail), self.pivot_shift(equations)
         sparse, L, U = self._parts(r.result(symbolic.sparse_entries + triangle(size) + size * len(self.columns)))
         values = self._assembled(r, equations, schur_complement)
         r.eliminate(values, shift, symbolic.columns)
