@@ -69,7 +69,7 @@ class PackedStage(AbstractStage):
         return Expression.of(r, Window.in_blocks(array, self.block))
 
     def pivot_shift(self, equations: RoutineEquations) -> Slice:
-        return self.read(equations.W.routine, equations.pivot_shift[None, None]).entries
+        return Expression.of(equations.W.routine, equations.pivot_shift).entries
 
     def hessian_diagonal(self, equations: RoutineEquations) -> Slice:
         """What is added to the matrices in H, for a stage whose P is a `CostMatrix`."""

@@ -30,10 +30,12 @@ class Expression:
 
     @classmethod
     def of(cls, r: Routine, operand: Any) -> Any:
-        """Reads a `Slice`, a `Window`, or an array that leads with the scenario axis."""
+        """Reads a `Slice`, a `Window`, a scalar array, or an array that leads with the scenario axis."""
         if isinstance(operand, Expression):
             return operand
-        entries = r.read(operand if isinstance(operand, Slice | Window) else Window.by_scenario(operand))
+        entries = r.read(
+            operand if isinstance(operand, Slice | Window) else Window.by_scenario(jnp.atleast_1d(operand))
+        )
         expression = cls(r, len(entries), lambda to, times: r.add(to, entries, times))
         expression._entries = entries
         return expression
@@ -92,8 +94,8 @@ class Expression:
         other = Expression.of(self.routine, other)
         return self.product(Routine.multiply, other, self._size_with(other)) if other._terms else other
 
-    def __mul__(self, other: "Expression") -> "Expression":
-        return other.__rmul__(self)
+    def __mul__(self, other: Any) -> "Expression":
+        return other.__rmul__(self) if isinstance(other, Expression) else self.__rmul__(other)
 
     def __rtruediv__(self, number: float) -> "Expression":
         return number * self.image(self.size, self.routine.invert)
