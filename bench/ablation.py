@@ -17,11 +17,12 @@ import warnings
 from unittest import mock
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import sqccqp_jax as sq
 from sqccqp_jax._methods import progress
-from sqccqp_jax._methods.primal_dual import iteration, restarts, step
+from sqccqp_jax._methods.primal_dual import restarts, step
 from sqccqp_jax._settings import BY_PRECISION
 
 from . import planted, planted_cones
@@ -31,7 +32,17 @@ from .models import MODELS
 from .timing import print_table
 
 FIRST_SEED = 1000
-_UPDATE = restarts._Runs.update
+
+
+def _never_dropped(*given, equations=step.HomogeneousEquations):
+    return equations(*given[:-1], rounding=0)
+
+
+def _only_after_a_ray(runs, system, latest, *others, update=restarts._Runs.update):
+    new = update(runs, system, latest, *others)
+    return dataclasses.replace(new, next=jnp.where(latest.status == sq.Status.UNBOUNDED, new.next, restarts._Kind.NONE))
+
+
 # A name is a setting, and a pair is an object and its attribute.
 ABLATIONS = {
     "Nothing": {},
@@ -41,30 +52,15 @@ ABLATIONS = {
     "Recentring": {"recentring": 0},
     "Quadratic correction": {(step, "_second_order_residuals"): lambda *_: (0, 0)},
     "Correction at kinks": {"kink_correction": 0},
-    "Extrapolating a multiplier": {"dual_growth": 1},
-    "Extrapolating divergence": {"divergence": math.inf},
-    "Limit on divergence": {"unexpected_growth": math.inf},
-    "Staying inside cones": {(iteration.Run, "_parameters"): lambda run, _: run.parameters},
-    "Dropping the embedding": {(step, "HomogeneousEquations"): lambda *given, E=step.HomogeneousEquations: E(*given[:-1], 0)},
+    "Extrapolated multipliers": {"dual_growth": 1, "divergence": math.inf},
+    "Dropping the embedding": {(step, "HomogeneousEquations"): _never_dropped},
     "Lazy refinement": {"refine_below": math.inf},
-    "Short steps refine": {"refine_below_step": 0},
     "Cutting the regularisation": {"regularisation_cut": 1},
-    "Raising it after noise": {"noisy_solve": math.inf},
-    "Failed solves": {"failed_solve": math.inf},
-    "Decay": {"regularisation_decay": 1},
-    "Stretch": {"stretch": math.inf},
+    "Raising the regularisation": {"noisy_solve": math.inf},
     "Scale from curvature": {"curvature_share": 0},
     "Polishing": {(progress, "_polishes"): lambda _: np.False_},
-    "Restarts": {(restarts._Runs, "update"): lambda runs, system, latest, *rest: (lambda new: dataclasses.replace(new, next=jax.numpy.where(latest.status == sq.Status.UNBOUNDED, new.next, restarts._Kind.NONE)))(_UPDATE(runs, system, latest, *rest))},
+    "Restarts": {(restarts._Runs, "update"): _only_after_a_ray},
     "Relaxation": {"relaxation": 0},
-    "Ray pace": {"ray_pace_power": -100},
-    "Runaway": {"runaway_slack": math.inf},
-    "Receding": {"receding_share": math.inf},
-    "Negligible": {"negligible_entry": 0},
-    "Rising": {"rising_kappa": math.inf},
-    "Krylov restarts": {"krylov_restarts": 1},
-    "Null": {"null_direction": 0},
-    "Merges": {"refinement_stall": 0.9, "kink_correction_gap": 1e-4, "solve_tolerance": 0.01, "useful_step": 0.0, "bias_share": 0.5},
 }
 FAMILIES = {
     "qcqp": lambda seed, scenarios: random_qcqp(scenarios, 10, 8, 1, 3, 2, seed),
@@ -85,9 +81,16 @@ def small_problems(dtype, count):
         for (model, statuses), seed in itertools.product(MODELS.items(), seeds)
         for status in statuses
     ]
-    awkward = [awkward_case(SHAPES["mixed"], kind, seed, decades * (seed % 2))[:2] for kind in STATUSES for seed in seeds]
+    awkward = [
+        awkward_case(SHAPES["mixed"], kind, seed, decades * (seed % 2))[:2] for kind in STATUSES for seed in seeds
+    ]
     kinds = (planted, planted.planted_case), (planted_cones, planted_cones.planted_cones)
-    cases = [(kind.errors_of, make(seed, [change], strength)) for kind, make in kinds for change in kind.CHANGES for seed in seeds]
+    cases = [
+        (kind.errors_of, make(seed, [change], strength))
+        for kind, make in kinds
+        for change in kind.CHANGES
+        for seed in seeds
+    ]
     return applied, awkward, cases
 
 

@@ -94,7 +94,9 @@ def with_cost(problem, q):
 
 def errors_of(case, dtype):
     """The solution, its largest error, and that of the gradient. They are 0 if the solution is not unique."""
-    problem, direction = jax.tree.map(lambda leaf: np.asarray(leaf, dtype), (case.problem, case.direction / case.unit[:N]))
+    problem, direction = jax.tree.map(
+        lambda leaf: np.asarray(leaf, dtype), (case.problem, case.direction / case.unit[:N])
+    )
     gradient, solution = jitted_gradient(problem, direction)
     if case.gradient is None:
         return solution, 0, 0

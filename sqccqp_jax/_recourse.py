@@ -20,6 +20,7 @@ from ._kkt.exact import solve_exactly
 from ._kkt.layout import FlatLayout, Pair, Scalar
 from ._kkt.system import Point, System
 from ._methods.method import SOLUTIONS, WITH_POINT, Outcome, first_that_holds, is_among
+from ._methods.path_following import constants
 from ._methods.path_following.equations import lacks_interior, lacks_minimum
 from ._methods.primal_dual import PrimalDual
 from ._methods.request import Request
@@ -163,7 +164,7 @@ def system_of(stages: tuple[Any, ...]) -> System:
 def _centre(system: System, mu: Scalar) -> Outcome:
     """Finds the point with s·λ = μ, or that there is none."""
     method, promised = PrimalDual(), system.settings.tol
-    asked = jnp.asarray(system.settings.eps**system.settings.recourse_power, system.dtype)
+    asked = jnp.asarray(system.settings.eps**constants.RECOURSE_POWER, system.dtype)
     request = Request(asked, jnp.full_like(system.b, mu), None, method._iteration_limit(system))
     outcome = run_method(method, system, request)
 

@@ -93,7 +93,8 @@ def _suitably_factored(system: System, point: Point) -> tuple[KKT, Bool[Array, "
     sizes = with_terms(jnp.abs(point.dual))
     slopes = system.magnitude(system.q) + scaler.unsigned.cost_curvature(measured.v)
     inflation = system.max(sizes[1].v / system.units.prices.v) / system.max(slopes / system.units.prices.v)
-    inflated, called_for = inflation > settings.inflation, sizes[0] / inflation
+    # Beyond this, rounding in their terms comes near the regularisation, and may drown H.
+    inflated, called_for = inflation > settings.regularisation / (10 * settings.eps), sizes[0] / inflation
 
     def attempt(last: _Trial) -> _Trial:
         scales, deflating = scales_of(last.multipliers, last.terms), inflated & (last.count == 0)
@@ -114,7 +115,7 @@ def _suitably_factored(system: System, point: Point) -> tuple[KKT, Bool[Array, "
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: KKT.factor(scales_of(*sizes), Qv, usual).factorisation))
     start = _Trial(jnp.asarray(0), usual, blank, jnp.asarray(False), *sizes)
     end = system.devices.while_loop(
-        lambda trial: ~trial.suits & (trial.count < settings.factorisations + inflated), attempt, start
+        lambda trial: ~trial.suits & (trial.count < settings.patience + inflated), attempt, start
     )
     scales = scales_of(end.multipliers, end.terms)
     quad_duals = system.quadratic_duals(point.dual)

@@ -93,7 +93,7 @@ def solve_refined(
 
     def going(state: _Refinement) -> Bool[Array, ""]:
         worthwhile = state.accuracy.error > jnp.where(state.stalls > 0, settings.noisy_solve, 1)
-        return worthwhile & (state.stalls <= 1) & (state.steps <= settings.refinement_steps)
+        return worthwhile & (state.stalls <= 1) & (state.steps <= settings.patience)
 
     unsolved, zero = Accuracy.unbiased(jnp.asarray(jnp.inf, system.dtype)), jax.tree.map(jnp.zeros_like, rhs)
     end = system.devices.while_loop(going, improve, _Refinement(zero, rhs, zero, unsolved, *[jnp.asarray(0)] * 2))

@@ -49,7 +49,7 @@ class Progress:
         best, tol, optimising = self.outcome, request.tol, ~jnp.asarray(request.feasibility_only)
 
         # Guessed scales cannot show that `tol` is met.
-        met = scales.measured & (jnp.where(optimising, errors.worst, errors.primal) <= tol)
+        met = (jnp.where(optimising, errors.worst, errors.primal) <= tol) & scales.measured
         error = jnp.where(optimising, _merit(errors, tol), errors.primal)
         error = jnp.where(scales.measured, error, jnp.maximum(error, settings.refine_below))
         improved = ~self.converged & (error < settings.progress_ratio * self.least_error)

@@ -60,7 +60,7 @@ def measure(scales: Scales, request: Request) -> Measurement:
     if request.target is not None:
         with_slacks = system.max(jnp.abs(residuals.primal) / point.cones.sizes_in_frame(divisors.rows))
         primal = jnp.where(request.smoothed, with_slacks, primal)
-        gap = jnp.where(request.smoothed, jnp.maximum(gap, _distance_from_target(scales, request)), gap)
+        gap = jnp.where(request.smoothed, jnp.maximum(gap, _distance_from_target(scales, request.target, tol)), gap)
     errors = Errors(primal, dual, gap, jnp.zeros_like(gap))
     if request.smoothed is not True:
         near, unknown = errors.reported <= jnp.sqrt(tol), jnp.ones_like(gap)
@@ -130,10 +130,10 @@ def _relative_gap(scales: Scales, residuals: Residuals, request: Request, roundi
     return jnp.where(jnp.isnan(gap), jnp.inf, gap)
 
 
-def _distance_from_target(scales: Scales, request: Request) -> Scalar:
+def _distance_from_target(scales: Scales, target: RowVector, tol: Scalar) -> Scalar:
     """A smoothed point is defined row by row, however little a row adds to the objective."""
     system, point = scales.system, scales.point
-    errors = jnp.abs(system.complementarity(point, request.target)) / request.target
+    errors = jnp.abs(system.complementarity(point, target)) / target
     if system.has_cones:
         errors = jnp.where(system.tangential, jnp.abs(point.slack) / point.cones.slacks(point.slack), errors)
-    return system.max(jnp.where(system.with_slack, errors, 0)) / (1 + system.settings.rounding / request.tol)
+    return system.max(jnp.where(system.with_slack, errors, 0)) / (1 + system.settings.rounding / tol)

@@ -15,8 +15,19 @@ from jaxtyping import Array, Float
 
 from .._jax import targets
 from .._kkt.conjugate_gradients import Map, conjugate_gradients
-from .._settings import settings_for
 
+# Distances are differences of natural logarithms.
+_CURVATURE_TRUST = 0.02  # Curvature only caps a variable, so it counts only where little else does.
+_BOUND_TRUST = 0.05  # Bounds are often far looser than the solution.
+_FITS = 4  # Each is weighted by the last.
+_FIT_RIDGE = 1e-6  # Gives a unit of 1 to what no datum touches.
+_FIT_STEPS = 50  # Of conjugate gradients,
+_FIT_TOLERANCE = 1e-3  # which stop once no logarithm would move by more than this.
+_OUTLIER = 4  # A datum this far from the fit has half its weight in the next.
+_DRAGGED = 6  # A first fit that leaves a coefficient this far above it was dragged down by tiny ones.
+_SMALL_TERM = 4  # From this far below the terms that matter, a term's weight falls,
+_ODD_RHS = 6  # and from this far off the largest demand, a right-hand side's.
+_ROUNDING_RHS = 23  # Demands this far below the largest right-hand side are taken for rounding errors.
 _DENSE_ENTRIES = 20_000
 """XLA multiplies a matrix of so few as a dense one, which takes one kernel where a sparse one takes three."""
 
@@ -43,8 +54,7 @@ class Data(NamedTuple):
 def fit_logs(data: Data, size: int) -> Float[Array, "size"]:
     """The logarithms of the units, by iteratively reweighted least squares."""
     dtype, present = data.magnitude.dtype, (data.magnitude > 0) & (data.magnitude < jnp.inf)
-    settings = settings_for(dtype)
-    powers, trusts = (1, 2, 0, 0, 0), (1, settings.curvature_trust, 1, 1, settings.bound_trust)
+    powers, trusts = (1, 2, 0, 0, 0), (1, _CURVATURE_TRUST, 1, 1, _BOUND_TRUST)
     power, trust = (np.array(by_kind, dtype)[data.kind] for by_kind in (powers, trusts))
     scaling, adjoint = _incidence(data, power, -np.ones_like(power), size)
     _, squared_adjoint = _incidence(data, power**2, np.ones_like(power), size)
@@ -55,29 +65,27 @@ def fit_logs(data: Data, size: int) -> Float[Array, "size"]:
     def refit(fits: Array, logs: Array) -> Array:
         misfit = scaling(logs) - target
         # After a fit that was dragged, the user's own units are the better place to judge what is negligible.
-        dragged = (fits == 1) & (
-            jnp.where(present & (data.kind == Kind.COEFFICIENT), misfit, 0).max() > settings.dragged
-        )
+        dragged = (fits == 1) & (jnp.where(present & (data.kind == Kind.COEFFICIENT), misfit, 0).max() > _DRAGGED)
         logs, misfit = jnp.where(dragged, 0, logs), jnp.where(dragged, -target, misfit)
-        outlying = jnp.where(dragged, 0, misfit / settings.outlier)
+        outlying = jnp.where(dragged, 0, misfit / _OUTLIER)
         share = jnp.exp(-_irrelevance(data, present, misfit, size)) / (1 + outlying**2)
         weight = jnp.where(present, trust * jnp.where(fits > 0, share, 1), 0)
-        diagonal = squared_adjoint(weight) + settings.fit_ridge
+        diagonal = squared_adjoint(weight) + _FIT_RIDGE
 
         def normal(logs: Array) -> Array:
-            return adjoint(weight * scaling(logs)) + settings.fit_ridge * logs
+            return adjoint(weight * scaling(logs)) + _FIT_RIDGE * logs
 
         change, _ = conjugate_gradients(
             normal,
-            adjoint(-weight * misfit) - settings.fit_ridge * logs,
-            settings.fit_tolerance,
-            settings.fit_steps,
+            adjoint(-weight * misfit) - _FIT_RIDGE * logs,
+            _FIT_TOLERANCE,
+            _FIT_STEPS,
             precondition=lambda residual: residual / diagonal,
             error_of=lambda residual: jnp.abs(residual / diagonal).max(keepdims=True),
         )
         return logs + change
 
-    return jax.lax.fori_loop(0, settings.fits, refit, jnp.zeros(size, target.dtype))
+    return jax.lax.fori_loop(0, _FITS, refit, jnp.zeros(size, target.dtype))
 
 
 def _incidence(data: Data, at_column: np.ndarray, at_row: np.ndarray, size: int) -> tuple[Map, Map]:
@@ -100,7 +108,7 @@ def _irrelevance(data: Data, present: Array, misfit: Array, size: int) -> Float[
     A term matters if it is large in its row, or as large there as any in its column is. A right-hand side matters if,
     beside its row's largest term, it is about as large as the largest demand.
     """
-    settings, term = settings_for(misfit.dtype), present & np.isin(data.kind, (Kind.COEFFICIENT, Kind.CURVATURE))
+    term = present & np.isin(data.kind, (Kind.COEFFICIENT, Kind.CURVATURE))
 
     def largest_term(values: Array, groups: np.ndarray) -> Array:
         return jax.ops.segment_max(jnp.where(term, values, -jnp.inf), groups, size)[groups]
@@ -108,7 +116,7 @@ def _irrelevance(data: Data, present: Array, misfit: Array, size: int) -> Float[
     in_row = misfit - largest_term(misfit, data.row)
     rhs = present & np.isin(data.kind, (Kind.DEMAND, Kind.ALLOWANCE)) & (in_row < jnp.inf)
     demand = jnp.where(rhs & (data.kind == Kind.DEMAND), in_row, -jnp.inf).max()
-    noise = jnp.where(rhs, in_row, -jnp.inf).max() - settings.rounding_rhs
-    of_rhs = jnp.where(demand > noise, jnp.abs(in_row - demand), noise - in_row) - settings.odd_rhs
-    of_terms = largest_term(in_row, data.column) - in_row - settings.small_term
+    noise = jnp.where(rhs, in_row, -jnp.inf).max() - _ROUNDING_RHS
+    of_rhs = jnp.where(demand > noise, jnp.abs(in_row - demand), noise - in_row) - _ODD_RHS
+    of_terms = largest_term(in_row, data.column) - in_row - _SMALL_TERM
     return jnp.maximum(jnp.where(term, of_terms, jnp.where(rhs, of_rhs, 0)), 0)

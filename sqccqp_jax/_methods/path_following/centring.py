@@ -11,6 +11,7 @@ from ..._kkt.equations import KKT, Accuracy, Regularisation
 from ..._kkt.layout import RowVector, Scalar
 from ..._kkt.scales import Magnitudes, Scales
 from ..._kkt.system import Point, System
+from . import constants
 from .equations import NewtonStep, in_first_stage, right_side
 
 
@@ -37,7 +38,7 @@ def centre_scenarios(
 
     def improve(state: Centring) -> Centring:
         point = state.point
-        aim = jnp.maximum(target, settings.deepest_centring * point.slack * point.dual)
+        aim = jnp.maximum(target, constants.DEEPEST_CENTRING * point.slack * point.dual)
         step = _scenario_step(Scales(system, point, magnitudes), aim, state.regularisation)
         change, rates = step.change, system.boundary_rates(point, step.change) / settings.step_fraction
         lengths = 1 / jnp.maximum(system.scenario_max(rates)[1], 1)
@@ -55,7 +56,7 @@ def centre_scenarios(
         )
 
     def unsettled(state: Centring) -> Bool[Array, ""]:
-        return wanted & (state.error > tolerance) & (state.passes < settings.centring_passes)
+        return wanted & (state.error > tolerance) & (state.passes < constants.CENTRING_PASSES)
 
     return system.devices.while_loop(
         unsettled, improve, Centring(point, jnp.full_like(tolerance, jnp.inf), jnp.asarray(0), usual)

@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool
 from ..._jax.records import record
 from ..._kkt.layout import Pair, RowVector, Scalar
 from ..._kkt.system import Point, Residuals, System
+from . import constants
 
 
 @record
@@ -75,4 +76,4 @@ def lacks_minimum(system: System, point: Point, residuals: Residuals, mu: Scalar
 def _resolution(system: System, point: Point, residuals: Residuals, mu: Scalar) -> Scalar:
     """Half of μ, unless the rounding of the cost hides that."""
     terms = system.sum((system.magnitude(point.v) + system.units.v) * system.magnitude(residuals.gradient))
-    return mu / 2 + system.settings.barrier_roundings * system.settings.eps * terms
+    return mu / 2 + constants.BARRIER_ROUNDINGS * system.settings.eps * terms

@@ -13,6 +13,7 @@ from ..._kkt.system import System
 from ..._solution import Status
 from ..method import Method, Outcome
 from ..request import Request
+from . import constants
 from .path import Parameters, follow
 from .start import find_start, first_mu
 
@@ -81,7 +82,7 @@ class LongStep(_PathFollowing):
         return self.gamma
 
     def _iteration_limit(self, system: System) -> int:
-        return system.settings.long_step_max_iter
+        return constants.LONG_STEP_MAX_ITER
 
 
 @record
@@ -100,11 +101,11 @@ class ShortStep(_PathFollowing):
 
     def _reduction(self, system: System) -> ArrayLike:
         return (
-            1 - system.settings.short_step_sigma / jnp.sqrt(jnp.maximum(system.degree, 1))
+            1 - constants.SHORT_STEP_SIGMA / jnp.sqrt(jnp.maximum(system.degree, 1))
             if self.gamma is None
             else self.gamma
         )
 
     def _iteration_limit(self, system: System) -> int:
         most_rows = max(system.b.size * system.devices.count, 1)
-        return math.ceil(system.settings.short_step_range * math.sqrt(most_rows) / system.settings.short_step_sigma)
+        return math.ceil(constants.SHORT_STEP_RANGE * math.sqrt(most_rows) / constants.SHORT_STEP_SIGMA)

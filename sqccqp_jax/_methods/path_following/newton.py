@@ -13,6 +13,7 @@ from ..._kkt.refinement import solve_refined
 from ..._kkt.scales import Magnitudes, Scaler, Scales
 from ..._kkt.system import Point, System
 from ..termination import residual_scales
+from . import constants
 from .centring import centre_scenarios
 from .equations import NewtonStep, right_side
 
@@ -56,7 +57,7 @@ class Descender:
         wanted: Bool[Array, ""],
     ) -> Descent:
         """Takes at least `at_least` steps, and goes on until δ ≤ β or rounding stops δ from falling."""
-        system, settings = self.system, self.system.settings
+        system = self.system
 
         def iterate(state: Descent) -> Descent:
             # The first pass has no step yet. It only centres, so that each routine is compiled once.
@@ -65,15 +66,15 @@ class Descender:
             length = self._armijo_length(state.point, state.step, theta)
             point = select(stepping, self._moved(state.point, state.step, length), state.point)
             expected = jnp.maximum(beta, (1 - length) * before)
-            tolerance = jnp.fmin(settings.centring_share * expected, settings.loosest_centring)
+            tolerance = jnp.fmin(constants.CENTRING_SHARE * expected, constants.LOOSEST_CENTRING)
             point = centre_scenarios(system, state.magnitudes, point, self.target, tolerance, state.going).point
             magnitudes, step, accuracy = self._newton_step(point, state.regularisation)
 
             steps, delta = state.steps + stepping.astype(int), step.proximity(self.mu)
             regularisation = state.regularisation.adapted(accuracy, failed=~jnp.isfinite(delta))
             setbacks = state.setbacks + ((before < 1) & (delta >= before)).astype(int)
-            settled = (steps >= at_least) & ((delta <= beta) | (setbacks >= settings.setbacks))
-            going = ~settled & (steps < self.max_steps) & (regularisation.most < settings.most_regularisation)
+            settled = (steps >= at_least) & ((delta <= beta) | (setbacks >= constants.SETBACKS))
+            going = ~settled & (steps < self.max_steps) & (regularisation.most < constants.MOST_REGULARISATION)
             length = jnp.where(stepping, length, state.length)
             return Descent(point, magnitudes, step, steps, setbacks, length, regularisation, going)
 
@@ -85,7 +86,7 @@ class Descender:
     def _newton_step(self, point: Point, regularisation: Regularisation) -> tuple[Magnitudes, NewtonStep, Accuracy]:
         system, settings, residuals = self.system, self.system.settings, self.system.residuals(point)
         # If the optimal set is unbounded, the barrier drives variables far out along it. That must excuse no error.
-        far = settings.eps**-settings.farthest_power * system.units.v
+        far = settings.eps**-constants.FARTHEST_POWER * system.units.v
         magnitudes = self.scaler.at(system, dataclasses.replace(point, v=jnp.clip(point.v, -far, far))).magnitudes
         scales = Scales(system, point, magnitudes)
         allowed = jax.tree.map(
@@ -108,9 +109,9 @@ class Descender:
         def too_long(length: Scalar) -> Bool[Array, ""]:
             by_row = self.target * (length * slope - jnp.log1p(length * (slope - length * curvature)))
             above_tangent = system.sum_rows(by_row) + length**2 * step.cost_curvature / 2
-            return (length > damped) & (above_tangent > (1 - settings.armijo_decrease) * length * step.energy)
+            return (length > damped) & (above_tangent > (1 - constants.ARMIJO_DECREASE) * length * step.energy)
 
-        spare = 1 - settings.least_slack_share
+        spare = 1 - constants.LEAST_SLACK_SHARE
         longest = 2 * spare / system.max(jnp.sqrt(slope**2 + 4 * spare * jnp.maximum(curvature, 0)) - slope)
         return system.devices.while_loop(
             too_long, lambda length: settings.backtracking * length, jnp.fmin(theta, longest)
@@ -120,5 +121,5 @@ class Descender:
         """The step in x, with each scenario's tangent as the first guess at its new centre."""
         moved = point.moved(length, step.change)
         slack = moved.slack - length**2 * step.row_curvature
-        least_dual = self.system.settings.least_slack_share * self.target / slack
+        least_dual = constants.LEAST_SLACK_SHARE * self.target / slack
         return Point(moved.v, slack, jnp.where(self.system.inequality, jnp.maximum(moved.dual, least_dual), moved.dual))

@@ -12,6 +12,7 @@ from ..method import Outcome
 from ..progress import Progress
 from ..request import Request
 from ..termination import measure
+from . import constants
 from .newton import Descender
 
 
@@ -42,7 +43,7 @@ class _State:
 
 def follow(system: System, scaler: Scaler, request: Request, parameters: Parameters, start: Outcome) -> Outcome:
     """Follows the path from a strictly feasible point, unless `start` already has a verdict."""
-    tol, max_steps = request.tol, max(request.max_iter, system.settings.long_step_max_iter)
+    tol, max_steps = request.tol, max(request.max_iter, constants.LONG_STEP_MAX_ITER)
     last_mu = 0 if request.target is None else 1 / system.max(jnp.where(system.inequality, 1 / request.target, 0))
 
     def iteration(state: _State) -> _State:

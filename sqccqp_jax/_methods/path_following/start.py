@@ -15,6 +15,7 @@ from ..primal_dual import PrimalDual
 from ..primal_dual.start import cold_start, path_weights, warm_start
 from ..request import Request
 from ..termination import measure
+from . import constants
 from .centring import centre_scenarios
 from .equations import in_first_stage, lacks_interior, placed_at
 from .path import targets
@@ -63,8 +64,8 @@ def _centred_at(
     outside = system.any(system.inequality & in_first_stage(system) & ~(point.slack > 0))
     magnitudes = scaler.at(system, point).magnitudes
     centring = centre_scenarios(
-        system, magnitudes, point, target, jnp.full_like(tol, system.settings.start_centring), system.valid & ~outside
+        system, magnitudes, point, target, jnp.full_like(tol, constants.START_CENTRING), system.valid & ~outside
     )
     violation = measure(Scales(system, centring.point, magnitudes), Request(tol, target, None, 0)).errors.primal
-    centred = jnp.maximum(centring.error, violation) <= system.settings.start_centring
+    centred = jnp.maximum(centring.error, violation) <= constants.START_CENTRING
     return centring.point, system.valid & ~outside & centred

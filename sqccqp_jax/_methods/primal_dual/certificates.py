@@ -7,16 +7,18 @@ entries that take no part to be exactly zero. Units guess which those are, and a
 In rows that a cone pools, a variable's coefficient is measured against its coefficients in all of them.
 """
 
+import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from ..._cones.cone import share
-from ..._kkt.layout import FlatLayout, Pair, QuadraticJacobians, RowVector, Scalar, Vector
+from ..._kkt.layout import FlatLayout, Pair, RowVector, Scalar, Vector
 from ..._kkt.system import Point, RowMask, System
 from ..._solution import Status
 from ..method import WITH_CERTIFICATE, Outcome
+from ..progress import Progress
 
 
 class _Quality(NamedTuple):
@@ -36,40 +38,43 @@ class Evidence(NamedTuple):
 
     infeasible: _Quality
     unbounded: _Quality
+    candidates: Pair
+    """The ray, of slope −1, and the multipliers, of value 1."""
 
     @property
     def errors(self) -> tuple[Scalar, Scalar]:
         return self.infeasible.error, self.unbounded.error
 
-    def verdicts(self, tolerance: Scalar) -> dict[Status, Bool[Array, ""]]:
-        return {
-            status: clear & (error <= tolerance) for status, (error, clear) in zip(WITH_CERTIFICATE, self, strict=True)
-        }
+    def judge(self, progress: Progress, point: Point, tolerance: Scalar) -> Progress:
+        """Gives the status and the certificate, if either candidate is good enough."""
+        holds = [clear & (error <= tolerance) for error, clear in (self.infeasible, self.unbounded)]
+        outcome = (progress := progress.overrule(dict(zip(WITH_CERTIFICATE, holds, strict=True)))).outcome
+        # Phase I finds a point for a ray, and leaves that ray in place.
+        v = jnp.where(outcome.status == Status.UNBOUNDED, self.candidates.v, outcome.certificate.v)
+        certificate = Pair(jnp.where(outcome.status == Status.INFEASIBLE, point.v, v), self.candidates.rows)
+        return dataclasses.replace(progress, outcome=dataclasses.replace(outcome, certificate=certificate))
 
 
-def examine(system: System, unsigned: FlatLayout, point: Point, dv: Vector, growth: Scalar) -> Evidence:
-    """Of a point that the step dv led to. There is none unless κ has grown, by the factor `growth`."""
+def examine(system: System, unsigned: FlatLayout, point: Point, dv: Vector, growth: Scalar, earlier: Pair) -> Evidence:
+    """Of a point that the step dv led to. Unless κ has grown, by the factor `growth`, the `earlier` candidates stay."""
 
     def examined() -> Evidence:
-        multipliers, ray = _farkas_multipliers(system, point, growth), _ray(system, point, dv, growth)
-        return Evidence(_infeasibility(system, unsigned, point.v, multipliers), _unboundedness(system, unsigned, ray))
+        infeasible, multipliers = _infeasibility(system, unsigned, point.v, _farkas_multipliers(system, point, growth))
+        unbounded, ray = _unboundedness(system, unsigned, _ray(system, point, dv, growth))
+        return Evidence(infeasible, unbounded, Pair(ray, multipliers))
 
     none = _Quality(jnp.full((), jnp.inf, system.dtype), jnp.asarray(False))
-    return system.devices.cond(growth > 1, examined, lambda: Evidence(none, none))
+    return system.devices.cond(growth > 1, examined, lambda: Evidence(none, none, earlier))
 
 
-def conclude(
-    system: System, unsigned: FlatLayout, point: Point, dv: Vector, growth: Scalar, outcome: Outcome
-) -> tuple[Pair, RowMask]:
-    """At the end of a run: its certificate, of value 1, and the rows that have no say in feasibility."""
-    multipliers, ray = _farkas_multipliers(system, point, growth), _ray(system, point, dv, growth)
-    infeasible, unbounded = outcome.status == Status.INFEASIBLE, outcome.status == Status.UNBOUNDED
-    # Phase I finds a point for a ray, and leaves that ray in place.
-    v = jnp.where(infeasible, point.v, jnp.where(unbounded, ray / -system.inner(system.q, ray), outcome.certificate.v))
-    certificate = Pair(v, multipliers / _margin(system, system.Q(point.v), point.v, multipliers))
-    # Going far enough along a ray meets the rows that fall along it.
-    falling = _relative_rise(system, unsigned, ray) < -system.settings.receding_share
-    return certificate, jnp.where(unbounded, falling, _left_behind(system, point))
+def rows_that_run_off(system: System, unsigned: FlatLayout, point: Point, outcome: Outcome) -> RowMask:
+    """Those that have no say in feasibility: they fall along the ray, or their slacks have run off with v."""
+    falling = _relative_rise(system, unsigned, outcome.certificate.v) < -system.settings.receding_share
+    length, room = system.max(system.magnitude(point.v) / system.units.v), point.slack - point.cones.to_frame(system.b)
+    far = room > jnp.maximum(jnp.sqrt(length), system.settings.runaway_slack) * system.units.rows
+    return jnp.where(
+        outcome.status == Status.UNBOUNDED, falling, system.cones.whole(far | ~system.inequality) & ~system.equality
+    )
 
 
 def _farkas_multipliers(system: System, point: Point, growth: Scalar) -> RowVector:
@@ -77,14 +82,11 @@ def _farkas_multipliers(system: System, point: Point, growth: Scalar) -> RowVect
 
     Scenarios take part to any degree. Each is kept or dropped whole and then cut by itself, so its sums still balance.
     """
-    size, negligible = (
-        point.cones.multipliers(jnp.abs(point.dual)) * system.units.rows,
-        system.settings.negligible_entry,
-    )
+    size = point.cones.multipliers(jnp.abs(point.dual)) * system.units.rows
     top = system.max(size)
 
     def cut(largest: Array) -> Array:
-        return jnp.maximum(jnp.sqrt(largest) * jnp.sqrt(top / growth), negligible * largest)
+        return jnp.sqrt(largest) * jnp.sqrt(top / growth)
 
     first, *rest = system.scenario_max(size)
     cuts = [jnp.full_like(first, cut(top)), *(jnp.where(own < cut(top), jnp.inf, cut(own)) for own in rest)]
@@ -100,8 +102,8 @@ def _ray(system: System, point: Point, dv: Vector, growth: Scalar) -> Vector:
     return jnp.where(system.spread(large & keeps_pace), dv, 0)
 
 
-def _infeasibility(system: System, unsigned: FlatLayout, v: Vector, dual: RowVector) -> _Quality:
-    """Of multipliers λ as a Farkas certificate.
+def _infeasibility(system: System, unsigned: FlatLayout, v: Vector, dual: RowVector) -> tuple[_Quality, RowVector]:
+    """Of multipliers λ as a Farkas certificate, and λ scaled to a value of 1.
 
     By convexity, any feasible z has 0 ≥ value + ⟨J†λ, z⟩, with J the Jacobian at v. So J†λ must vanish.
     """
@@ -112,15 +114,12 @@ def _infeasibility(system: System, unsigned: FlatLayout, v: Vector, dual: RowVec
     slope, slope_terms = system.magnitude(system.adjoint(Qv, dual)), unsigned.adjoint(unsigned_Qv, size)
     terms = system.sum_rows(size * (jnp.abs(system.b) + unsigned.row_curvature(unsigned_Qv, near)))
     terms += system.sum(slope_terms * jnp.minimum(system.magnitude(v), units.v))
-    return _Quality.of(system, system.max(share(slope, slope_terms)), _margin(system, Qv, v, dual), terms)
+    value = -system.sum_rows(dual * (system.b + system.row_curvature(Qv, v) / 2))
+    return _Quality.of(system, system.max(share(slope, slope_terms)), value, terms), dual / value
 
 
-def _margin(system: System, Qv: QuadraticJacobians, v: Vector, dual: RowVector) -> Scalar:
-    return -system.sum_rows(dual * (system.b + system.row_curvature(Qv, v) / 2))
-
-
-def _unboundedness(system: System, unsigned: FlatLayout, ray: Vector) -> _Quality:
-    """Of a direction as a ray: one along which the cost falls, no row rises and nothing curves."""
+def _unboundedness(system: System, unsigned: FlatLayout, ray: Vector) -> tuple[_Quality, Vector]:
+    """Of a direction as a ray, along which the cost falls, no row rises and nothing curves. And it, at slope −1."""
     settings, size, rise = system.settings, system.magnitude(ray), system.max(_relative_rise(system, unsigned, ray))
 
     Qd, Pd, unsigned_Qd, unsigned_Pd = (
@@ -140,15 +139,7 @@ def _unboundedness(system: System, unsigned: FlatLayout, ray: Vector) -> _Qualit
 
     error = jnp.maximum(rise, settings.ray_curvature_weight * (curvature - settings.strict_certificate))
     descent, terms = -system.inner(system.q, ray), system.sum(system.magnitude(system.q) * size)
-    return _Quality.of(system, jnp.where(flat, error, jnp.inf), descent, terms)
-
-
-def _left_behind(system: System, point: Point) -> RowMask:
-    """The rows whose slacks have run off with v. They take no part in a conflict, and only drive v on."""
-    length = system.max(system.magnitude(point.v) / system.units.v)
-    room = point.slack - point.cones.to_frame(system.b)
-    far = room > jnp.maximum(jnp.sqrt(length), system.settings.runaway_slack) * system.units.rows
-    return system.cones.whole(far | ~system.inequality) & ~system.equality
+    return _Quality.of(system, jnp.where(flat, error, jnp.inf), descent, terms), ray / descent
 
 
 def _relative_rise(system: System, unsigned: FlatLayout, ray: Vector) -> RowVector:

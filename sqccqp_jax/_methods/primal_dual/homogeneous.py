@@ -39,7 +39,7 @@ class Iterate:
 class Aim(NamedTuple):
     """What a direction is to do."""
 
-    rho: ArrayLike
+    rho: Scalar | int
     d: RowVector
     d_kappa: Scalar
     h: tuple[ArrayLike, ArrayLike] = (0, 0)

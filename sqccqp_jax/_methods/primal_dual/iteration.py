@@ -5,10 +5,10 @@ import dataclasses
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from ..._jax.records import record, select
+from ..._jax.records import record
 from ..._jax.workarounds import unhoisted
 from ..._kkt.equations import Regularisation
-from ..._kkt.layout import Pair, RowVector, Scalar
+from ..._kkt.layout import RowVector, Scalar
 from ..._kkt.scales import Scaler
 from ..._kkt.system import Point, RowMask, System
 from ..._solution import Status
@@ -16,11 +16,11 @@ from ..method import RUNNING, Log, Outcome
 from ..progress import Progress
 from ..request import Request
 from ..termination import Measurement, measure
-from .certificates import conclude, examine
+from .certificates import examine, rows_that_run_off
 from .homogeneous import Iterate
 from .parameters import Parameters
 from .safeguards import Safeguards
-from .step import Step, _residuals_lag, predictor_corrector
+from .step import Step, predictor_corrector
 from .trend import Trend
 
 
@@ -49,19 +49,19 @@ class Run:
         # Measure the iterate, as a solution and as a certificate.
         at = measure(self.scaler.at(system, point, measured=state.safeguards.refining), request)
         products = system.total_complementarity(point, request.target)
-        evidence = examine(system, self.scaler.unsigned, point, last.dv, growth)
+        evidence = examine(system, self.scaler.unsigned, point, last.dv, growth, state.progress.outcome.certificate)
 
         # Judge it.
         advancing = trend.advances(last, at, products, evidence, request.tol) & ~state.progress.converged
         progress = state.progress.update(
             request, at, self._log(state, at, products), advancing, state.safeguards.unbiased
         )
-        progress = progress.overrule(evidence.verdicts(self._certificate_tolerance(growth, progress.outcome)))
+        progress = evidence.judge(progress, point, self._certificate_tolerance(growth, progress.outcome))
         safeguards = dataclasses.replace(state.safeguards, polishing=progress.converged)
 
         # Step, unless that was the end.
         def take_step() -> Step:
-            return predictor_corrector(last, at, request, self.weights, self._parameters(at), safeguards)
+            return predictor_corrector(last, at, request, self.weights, self.parameters, safeguards)
 
         step = system.devices.cond(progress.running, take_step, lambda: last)
 
@@ -89,24 +89,12 @@ class Run:
             return dataclasses.replace(self, system=unhoisted(system, state), request=request).iteration(state)
 
         end = system.devices.while_loop(lambda state: state.progress.running, iterate, state)
-        outcome, point, growth = end.progress.outcome, end.step.iterate.point, end.trend.kappa_growth(end.step)
-
-        def after_failure() -> tuple[Pair, RowMask]:
-            return conclude(system, self.scaler.unsigned, point, end.step.dv, growth, outcome)
-
-        certificate, running_off = system.devices.cond(
+        outcome, point = end.progress.outcome, end.step.iterate.point
+        return outcome, system.devices.cond(
             outcome.status != Status.SOLVED,
-            after_failure,
-            lambda: (outcome.certificate, jnp.zeros_like(system.present)),
+            lambda: rows_that_run_off(system, self.scaler.unsigned, point, outcome),
+            lambda: jnp.zeros_like(system.present),
         )
-        return dataclasses.replace(outcome, certificate=certificate), running_off
-
-    def _parameters(self, at: Measurement) -> Parameters:
-        """Overshooting trades residuals for the gap. In degenerate cones they then shrink only as a small power of μ."""
-        if not self.system.has_cones:
-            return self.parameters
-        inside = dataclasses.replace(Parameters.cautious(self.system.settings), relaxation=self.parameters.relaxation)
-        return select(_residuals_lag(at, self.request), inside, self.parameters)
 
     def _log(self, state: _State, at: Measurement, products: Scalar) -> Log:
         length, mu = state.step.length, products / jnp.maximum(self.system.degree, 1)
@@ -120,7 +108,7 @@ class Run:
 
     def _needs_refining(self, step: Step, trend: Trend, progress: Progress) -> Bool[Array, ""]:
         late = jnp.minimum(trend.residual_share, progress.least_error) <= self._refine_below
-        return late | (step.length < self.system.settings.refine_below_step) | (trend.kappa_growth(step) > 1)
+        return late | (trend.kappa_growth(step) > 1)
 
     @property
     def _refine_below(self) -> Scalar:

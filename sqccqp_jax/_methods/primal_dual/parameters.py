@@ -1,10 +1,11 @@
 """What differs between the usual run and the cautious one that follows a failure."""
 
-import jax
 import jax.numpy as jnp
-from jaxtyping import ArrayLike
+import numpy as np
+from jaxtyping import Array, Bool
 
 from ..._jax.records import record
+from ..._kkt.layout import Scalar
 from ..._settings import Settings
 
 
@@ -12,27 +13,27 @@ from ..._settings import Settings
 class Parameters:
     """`Settings` gives the reason for each value."""
 
-    step_fraction: ArrayLike
-    overshoot: ArrayLike
+    step_fraction: Scalar
+    overshoot: Scalar
     """At 1, steps stay inside the cones."""
-    recentring: ArrayLike
-    dual_growth: ArrayLike
-    refine_below: ArrayLike
-    relaxation: ArrayLike
-    certificate: ArrayLike
+    recentring: Scalar
+    dual_growth: Scalar
+    refine_below: Scalar
+    relaxation: Scalar
+    certificate: Scalar
     """The error up to which one is accepted."""
 
     @classmethod
-    def usual(cls, s: Settings) -> "Parameters":
-        return _typed(
-            cls(s.step_fraction, s.overshoot, s.recentring, s.dual_growth, s.refine_below, 0, s.strict_certificate), s
-        )
-
-    @classmethod
-    def cautious(cls, s: Settings) -> "Parameters":
-        """The textbook's step, with every solve refined."""
-        return _typed(cls(s.cautious_step_fraction, 1, 0, 1, jnp.inf, s.relaxation, s.loose_certificate), s)
-
-
-def _typed(parameters: Parameters, settings: Settings) -> Parameters:
-    return jax.tree.map(settings.dtype, parameters)
+    def of(cls, s: Settings, cautious: Bool[Array, ""]) -> "Parameters":
+        """A cautious run takes the textbook's steps, and refines every solve."""
+        usual_and_cautious = {
+            "step_fraction": (s.step_fraction, s.cautious_step_fraction),
+            "overshoot": (s.overshoot, 1),
+            "recentring": (s.recentring, 0),
+            "dual_growth": (s.dual_growth, 1),
+            "refine_below": (s.refine_below, jnp.inf),
+            "relaxation": (0, s.relaxation),
+            "certificate": (s.strict_certificate, s.loose_certificate),
+        }
+        usual, careful = np.array(list(usual_and_cautious.values()), s.dtype).T
+        return cls(**dict(zip(usual_and_cautious, jnp.unstack(jnp.where(cautious, careful, usual)), strict=True)))

@@ -11,7 +11,7 @@ import enum
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from ..._jax.records import record, select
+from ..._jax.records import record
 from ..._jax.workarounds import unhoisted
 from ..._kkt.scales import Scaler
 from ..._kkt.system import RowMask, System
@@ -53,8 +53,7 @@ class PrimalDual(Method):
                     warm, lambda: warm_start(posed, scaler, request.target, guess, cold), lambda: cold
                 )
             asked = dataclasses.replace(request.only_while(runs.next != _Kind.NONE), feasibility_only=phase_one)
-            usual, cautious = Parameters.usual(system.settings), Parameters.cautious(system.settings)
-            run = Run(posed, scaler, asked, weights, select(runs.next < _Kind.CAUTIOUS, usual, cautious))
+            run = Run(posed, scaler, asked, weights, Parameters.of(system.settings, runs.next >= _Kind.CAUTIOUS))
             return runs.update(system, *run.solve_from(system.agreed_point(start), runs.outcome), request)
 
         first = jnp.where(system.valid, jnp.where(request.warm, _Kind.WARM, _Kind.COLD), _Kind.NONE)

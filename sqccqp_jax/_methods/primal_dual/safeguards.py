@@ -34,11 +34,14 @@ class Safeguards:
         return ~(self.biased[0] | self.biased[1])
 
     def allowed_error(self, at: Measurement, tol: Scalar) -> Pair:
-        """In the corrector's equations. Polishing asks for all digits of r_dual, so that a bias in v comes to light."""
+        """In the corrector's equations. Polishing asks for all digits of r_dual, so that a bias in v comes to light.
+
+        The rounding that is allowed is well inside what termination excuses.
+        """
         settings, terms = at.scales.system.settings, at.scales.magnitudes.terms
         least, rounding = (
             jnp.where(self.polishing, 0, settings.solve_tolerance * tol),
-            settings.solve_roundings * settings.eps,
+            settings.rounding / 4,
         )
 
         def allowed(error: Scalar, divisor: Array, terms: Array) -> Array:
@@ -47,8 +50,3 @@ class Safeguards:
 
         rows = at.scales.point.cones.sizes_in_frame(allowed(at.errors.primal, at.divisors.rows, terms.rows))
         return Pair(allowed(jnp.where(self.polishing, 0, at.errors.dual), at.divisors.v, terms.v), rows)
-
-    def accept(self, accuracy: Accuracy) -> Bool[Array, ""]:
-        """Rounding can swamp a solve, and is worth another try with more regularisation, unless there is much already."""
-        limit = settings_for(accuracy.error.dtype).failed_solve
-        return (accuracy.error < limit) | accuracy.biased | (self.regularisation.most > limit)

@@ -49,10 +49,9 @@ def warm_start(system: System, scaler: Scaler, target: RowVector | None, guess: 
     dual = jnp.where(system.inequality, jnp.maximum(dual, 0), jnp.where(system.equality, dual, 0))
 
     def raised(least_slack: RowVector, least_dual: RowVector) -> Point:
-        pairs = (slack, least_slack), (dual, least_dual)
-        return Point(
-            guess.v, *own.between(*(jnp.where(system.inequality, jnp.maximum(*pair), pair[0]) for pair in pairs))
-        )
+        higher_slack = jnp.where(system.inequality, jnp.maximum(slack, least_slack), slack)
+        higher_dual = jnp.where(system.inequality, jnp.maximum(dual, least_dual), dual)
+        return Point(guess.v, *own.between(higher_slack, higher_dual))
 
     guess = raised(system.settings.eps**2 * cold.slack, system.settings.eps**2 * cold.dual)
     residuals, scales = system.residuals(guess), scaler.at(system, guess).equations

@@ -4,10 +4,11 @@ The symbols are those of `homogeneous.py`.
 """
 
 import dataclasses
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool
+from jaxtyping import Array, ArrayLike
 
 from ..._jax.records import record, select
 from ..._kkt.equations import KKT, Accuracy
@@ -83,28 +84,27 @@ def predictor_corrector(
     direction = equations.direction(combined, solution)
 
     # Move, reset τ to 1, and bring back the rows that the step overshot.
-    alpha = _step_length(system, point, direction, last.extrapolation, parameters)
+    alpha, moved = _move(system, point, direction, parameters)
     inverse_tau, decrease = 1 / (1 + alpha * direction.tau), alpha * (1 - sigma)
-    on_path = (1 - decrease) * mu * weights + (0 if target is None else target)
-    end = _inside(system, point, point.moved(alpha * inverse_tau, direction.change), on_path, parameters)
+    end = _inside(system, point, moved, _least_products(point, (1 - decrease) * mu * weights, target, parameters))
     iterate = Iterate(end, kappa + alpha * inverse_tau * direction.kappa)
 
     extrapolation = _extrapolate(system, point, end, inverse_tau, parameters)
     step = Step(iterate, end.v - point.v, alpha, decrease, accuracy, extrapolation)
     finite = jnp.isfinite(iterate.kappa + alpha * inverse_tau * system.sum(jnp.abs(direction.change.v)))
-    sound = finite & equations.sound & safeguards.accept(accuracy) & (alpha > system.settings.shortest_step)
+    sound = finite & equations.sound & (alpha > system.settings.shortest_step)
     return select(sound, step, Step.none(system, last.iterate, length=0, decrease=0))
 
 
 def _relaxed(at: Measurement, request: Request, parameters: Parameters) -> Residuals:
-    """Curved rows that leave no interior have no multipliers. So a cautious run lets them give, within `tol`."""
+    """Quadratic rows that leave no interior have no multipliers. So a cautious run lets them give, within `tol`."""
     system, residuals = at.scales.system, at.residuals
-    if not (system.has_quadratic_rows or system.has_cones):
+    if not system.has_quadratic_rows:
         return residuals
 
     def relaxed() -> RowVector:
-        curved = system.inequality & general_rows(system, lambda stage: (stage.first_cone_row, stage.b.shape[1]))
-        return residuals.primal - jnp.where(curved, parameters.relaxation * request.tol * at.divisors.rows, 0)
+        quadratic = system.inequality & general_rows(system, lambda stage: (stage.linear_rows, stage.b.shape[1]))
+        return residuals.primal - jnp.where(quadratic, parameters.relaxation * request.tol * at.divisors.rows, 0)
 
     primal = system.devices.cond(parameters.relaxation > 0, relaxed, lambda: residuals.primal)
     return dataclasses.replace(residuals, primal=primal)
@@ -117,7 +117,7 @@ def _centring(system: System, affine: Direction) -> Scalar:
 
 
 def _second_order_products(at: Measurement, request: Request, affine: Direction) -> RowVector:
-    """What the whole affine step would leave of s·λ − target, in the model's own variables. That is Mehrotra's Δs·Δλ."""
+    """Mehrotra's Δs·Δλ: what the whole affine step would leave of s·λ − target, in the model's own variables."""
     system, point, change, tau = at.scales.system, at.scales.point, affine.change, 1 + affine.tau
     products = point.cones.products(tau * point.slack + change.slack, tau * point.dual + change.dual)
     products = products if request.target is None else products - tau**2 * request.target
@@ -132,12 +132,8 @@ def _second_order_products(at: Measurement, request: Request, affine: Direction)
 
     if request.smoothed is True:
         return products
-    near = (at.errors.gap <= system.settings.kink_correction_gap) & ~_residuals_lag(at, request)
+    near = at.errors.gap <= system.settings.kink_correction_gap
     return system.devices.cond(near & ~jnp.asarray(request.smoothed), at_kinks, lambda: products)
-
-
-def _residuals_lag(at: Measurement, request: Request) -> Bool[Array, ""]:
-    return at.scales.system.has_cones & (at.errors.gap <= request.tol) & (at.errors.reported > request.tol)
 
 
 def _second_order_residuals(
@@ -156,52 +152,62 @@ def _second_order_residuals(
     return of_dual, jnp.where(system.present, of_rows / 2, 0)
 
 
-def _step_length(
-    system: System, point: Point, direction: Direction, extrapolation: Extrapolation, parameters: Parameters
-) -> Scalar:
-    """α."""
-    settings, inside = system.settings, jnp.minimum(1, parameters.step_fraction * direction.to_boundary)
+def _step_length(system: System, direction: Direction, parameters: Parameters) -> Scalar:
+    """α, as far as the inequalities show."""
+    inside = jnp.minimum(1, parameters.step_fraction * direction.to_boundary)
     # Among many rows a few always block the step. Passing them gains as much as further correctors would (Gondzio,
     # "Multiple centrality corrections in a primal-dual method for linear programming", 1996), without their solves.
-    beyond = jnp.minimum(parameters.overshoot * inside, inside + settings.overshoot_share * (1 - inside))
-    alpha = jnp.maximum(inside, jnp.minimum(beyond, parameters.step_fraction * direction.to_tau_kappa_boundary))
-    if system.has_quadratic_rows:
-        least_tau = 1 / (settings.unexpected_growth * extrapolation.divergence)
-        alpha = jnp.where(1 + alpha * direction.tau < least_tau, (least_tau - 1) / direction.tau, alpha)
+    beyond = jnp.minimum(parameters.overshoot * inside, inside + system.settings.overshoot_share * (1 - inside))
+    return jnp.maximum(inside, jnp.minimum(beyond, parameters.step_fraction * direction.to_tau_kappa_boundary))
+
+
+def _move(system: System, point: Point, direction: Direction, parameters: Parameters) -> tuple[Scalar, Point]:
+    """α, and the `spectra` of the point that it leads to.
+
+    The inequalities of a frame only bound its cone from outside. So a step that may not overshoot backtracks.
+    """
+    settings, longest = system.settings, _step_length(system, direction, parameters)
+
+    @jax.jit
+    def trial(alpha: Scalar) -> tuple[Scalar, Point]:
+        end = point.moved(alpha / (1 + alpha * direction.tau), direction.change)
+        return alpha, Point(end.v, *end.cones.spectra(end.slack, end.dual))
+
     if not system.has_cones:
-        return alpha
+        return trial(longest)
 
-    # The inequalities of a frame only bound its cone from outside, so a step that is to stay inside backtracks.
-    def leaves_a_cone(alpha: Scalar) -> Bool[Array, ""]:
-        def leaves() -> Bool[Array, ""]:
-            farther = alpha / parameters.step_fraction
-            end = point.moved(farther / (1 + farther * direction.tau), direction.change)
-            return system.any(system.inequality & (jnp.minimum(*end.cones.spectra(end.slack, end.dual)[:2]) < 0))
+    def shortened(state: tuple[Scalar, Any, Array]) -> tuple[Scalar, Any, Array]:
+        (alpha, end), may_shorten = trial(state[0]), (parameters.overshoot == 1) & (state[0] > settings.shortest_step)
+        outside = system.any(system.with_slack & ~(jnp.minimum(end.slack, end.dual) >= 0))
+        return settings.backtracking * alpha, (alpha, end), may_shorten & outside
 
-        return system.devices.cond(
-            (parameters.overshoot == 1) & (alpha > settings.shortest_step), leaves, lambda: jnp.asarray(False)
-        )
-
-    return system.devices.while_loop(leaves_a_cone, lambda alpha: settings.backtracking * alpha, alpha)
+    start = longest, jax.tree.map(jnp.zeros_like, trial.eval_shape(longest)), jnp.asarray(True)
+    return system.devices.while_loop(lambda state: state[2], shortened, start)[1]
 
 
-def _inside(system: System, old: Point, new: Point, on_path: RowVector, parameters: Parameters) -> Point:
-    """Reflects the slacks and multipliers that passed zero, and raises the products that are far below the path's.
+def _least_products(old: Point, on_path: RowVector, target: RowVector | None, parameters: Parameters) -> RowVector:
+    """A product s·λ far below the path's would block the next step. One that was so low already did not block this."""
+    least = jnp.minimum(parameters.recentring * on_path, old.slack * old.dual)
+    return least if target is None else least + parameters.recentring * target
+
+
+def _inside(system: System, old: Point, new: Point, least_products: RowVector) -> Point:
+    """Reflects the slacks and multipliers that passed zero, and raises the products that are too low.
 
     Of each such pair, the one that fell more is raised. Only these rows gain a residual.
     """
-    settings, (slack, dual, frames) = system.settings, new.cones.spectra(new.slack, new.dual)
+    settings, slack, dual = system.settings, new.slack, new.dual
 
     def reflected(before: RowVector, after: RowVector) -> RowVector:
         least = (1 - settings.step_fraction) / 2 * before
         return jnp.maximum(jnp.maximum(after, -settings.reflection * after), least)
 
     s, lam = reflected(old.slack, slack), reflected(old.dual, dual)
-    slack_fell, least_product = slack * old.dual < dual * old.slack, parameters.recentring * on_path
-    raised = jnp.maximum(least_product / jnp.where(slack_fell, lam, s), jnp.where(slack_fell, s, lam))
+    slack_fell = slack * old.dual < dual * old.slack
+    raised = jnp.maximum(least_products / jnp.where(slack_fell, lam, s), jnp.where(slack_fell, s, lam))
     slack = jnp.where(system.inequality, jnp.where(slack_fell, raised, s), slack)
     dual = jnp.where(system.inequality, jnp.where(slack_fell, lam, raised), dual)
-    return system.agreed_point(Point(new.v, *frames.between(slack, dual)))
+    return system.agreed_point(Point(new.v, *new.cones.between(slack, dual)))
 
 
 def _extrapolate(system: System, old: Point, new: Point, inverse_tau: Scalar, parameters: Parameters) -> Extrapolation:

@@ -42,7 +42,7 @@ class Trend:
             new < settings.progress_ratio * old for new, old in zip(evidence.errors, self.least_errors, strict=True)
         ]
         # A rare scenario or a cheap variable converges only long after the rest.
-        lagging = (at.errors.complementarity > tol) & (self.kappa_growth(step) <= settings.rising_kappa)
+        lagging = at.errors.complementarity > tol
         room = self.residual_share > jnp.where(lagging, settings.eps**3, settings.least_residual)
         # Where the cost curves, full steps remove the residuals long before the products.
         room |= lagging & (products < settings.progress_ratio * self.least_products) & (products > at.gap_rounding)
