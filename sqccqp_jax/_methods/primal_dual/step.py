@@ -132,7 +132,9 @@ def _second_order_products(at: Measurement, request: Request, affine: Direction)
 
     if request.smoothed is True:
         return products
-    near = at.errors.gap <= system.settings.kink_correction_gap
+    # The correction trades residuals for the gap. In degenerate cones they then shrink only as a small power of μ.
+    lagging = system.has_cones & (at.errors.gap <= request.tol) & (at.errors.reported > request.tol)
+    near = (at.errors.gap <= system.settings.kink_correction_gap) & ~lagging
     return system.devices.cond(near & ~jnp.asarray(request.smoothed), at_kinks, lambda: products)
 
 
