@@ -69,8 +69,6 @@ class ConicForm:
     equalities: int
     inequalities: int
     cone_sizes: Int[np.ndarray, "second_order"]
-    exponential: int
-    powers: Float[np.ndarray, "powers"]
     variables: dict[int, sp.csr_array]
     """By the id of each of the user's variables, the matrix that takes v to its entries in C order."""
     rows: dict[int, Int[np.ndarray, "rows"]]
@@ -79,6 +77,8 @@ class ConicForm:
     A constraint that CVXPY approximates by many cones has no rows of its own, and so no dual.
     """
     squares: Squares = dataclasses.field(default_factory=Squares)
+    exponential: int = 0
+    powers: tuple[float, ...] = ()
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -91,7 +91,7 @@ class ConicForm:
     @property
     def cone_of_row(self) -> Int[np.ndarray, "rows"]:
         """A label that the rows of a cone share. Each other row has its own."""
-        linear, triples = self.equalities + self.inequalities, self.exponential + self.powers.size
+        linear, triples = self.equalities + self.inequalities, self.exponential + len(self.powers)
         sizes = np.r_[np.ones(linear, int), self.cone_sizes, np.full(triples, 3), np.ones(self.squares.rows, int)]
         return np.repeat(np.arange(sizes.size), sizes)
 
@@ -100,7 +100,7 @@ class ConicForm:
         cones = np.unique(self.cone_of_row[rows]) - self.equalities - self.inequalities
         ends = np.cumsum([self.cone_sizes.size, self.exponential])
         second_order, exponential, power = np.split(cones, np.searchsorted(cones, ends))
-        sizes, powers = self.cone_sizes[second_order], self.powers[power - ends[1]]
+        sizes, powers = self.cone_sizes[second_order], np.array(self.powers)[power - ends[1]]
         return {"sizes": sizes, "exponential": exponential.size, "powers": powers}
 
     def columns_of(self, ids: Any) -> Bool[np.ndarray, "columns"]:
@@ -196,7 +196,7 @@ def canonicalise(model: Model) -> ConicForm:
         inequalities=cones.nonneg,
         cone_sizes=np.array(cones.soc, int),
         exponential=cones.exp,
-        powers=np.array(cones.p3d, float),
+        powers=tuple(cones.p3d),
         variables={variable.id: fixed_part[probe_of(variable)] for variable in variables},
         rows={each.id: renumbered[rows_of(each)] for each in with_rows},
     )
