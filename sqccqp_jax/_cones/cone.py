@@ -72,6 +72,10 @@ class Cone:
         """By how many scales the rows at rest must move for −values to be in the cone. It is negative inside."""
         return share(values, scale)
 
+    def pruned(self, frame: Frame, dual: Rows, small: Marks) -> Rows:
+        """λ at rest, without as many of its `pooled` small entries as leave it in the dual cone."""
+        return jnp.where(small, 0, dual)
+
     def whole(self, frame: Frame, marks: Marks) -> Marks:
         """The rows of the cones in which every row is marked."""
         return marks

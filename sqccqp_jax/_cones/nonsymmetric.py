@@ -160,6 +160,11 @@ class Nonsymmetric(CurvedCone):
         c1, c2 = (z - _total(weights) * f for z, f in zip((z1, z2), self._gradient(ratio), strict=True))
         return self.spectra(ratio, self.to_frame(ratio, slack), jnp.concatenate([*weights, c1, c2, none]))
 
+    def pruned(self, ratio: Any, dual: Rows, small: Marks) -> Rows:
+        """Without its planes, a cone is just the signs of its arguments."""
+        flat = jnp.concatenate([_all(self._split(small)[:-3])] * (len(dual) // self._count))
+        return jnp.where(flat, jnp.where(small, 0, jnp.maximum(dual, 0)), dual)
+
     def at_solution(
         self, ratio: ByCone, slack: Rows, dual: Rows, active: Marks, inactive: Marks
     ) -> tuple[Rows, Rows, ByCone]:

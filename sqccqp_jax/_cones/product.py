@@ -76,6 +76,7 @@ class Product:
     cold_start = _with_frames(Cone.cold_start)
     warm_start = _with_frames(Cone.warm_start)
     violation = _on_rows(Cone.violation)
+    pruned = _on_rows(Cone.pruned)
     whole = _on_rows(Cone.whole)
     pooled = _on_rows(Cone.pooled)
     sizes_in_frame = _on_rows(Cone.sizes_in_frame)

@@ -47,6 +47,10 @@ def differentiable(
     inactive = active_set.inactive
     slack, dual, cones = point.cones.at_solution(point.slack, point.dual, active_set.active, inactive)
     point = Point(point.v, slack, dual, cones)
+    if system.has_cones:
+        # Their curvature depends on the slacks of inactive rows, and `SOLVED` vouches only for those that v gives.
+        room = -jax.lax.stop_gradient(system).residuals(point).constraints
+        point = dataclasses.replace(point, slack=jnp.where(inactive & (room > 0), room, slack))
     # A fixed variable is held by one row, which follows whichever of its two bounds is active.
     uppers = system.join_rows((stage.b, -stage.bounds()[1], stage.bounds()[1]) for stage in system.stages)
     b = jnp.where(system.equality & (point.dual < 0), uppers, system.b)

@@ -82,7 +82,8 @@ def _farkas_multipliers(system: System, point: Point, growth: Scalar) -> RowVect
 
     Scenarios take part to any degree. Each is kept or dropped whole and then cut by itself, so its sums still balance.
     """
-    size = point.cones.multipliers(jnp.abs(point.dual)) * system.units.rows
+    dual = point.dual_at_rest
+    size = system.cones.pooled(jnp.abs(dual)) * system.units.rows
     top = system.max(size)
 
     def cut(largest: Array) -> Array:
@@ -90,7 +91,7 @@ def _farkas_multipliers(system: System, point: Point, growth: Scalar) -> RowVect
 
     first, *rest = system.scenario_max(size)
     cuts = [jnp.full_like(first, cut(top)), *(jnp.where(own < cut(top), jnp.inf, cut(own)) for own in rest)]
-    return point.cones.to_rest(jnp.where(system.cones.whole(size < system.by_scenario(cuts).rows), 0, point.dual))
+    return system.cones.pruned(dual, size < system.by_scenario(cuts).rows)
 
 
 def _ray(system: System, point: Point, dv: Vector, growth: Scalar) -> Vector:
