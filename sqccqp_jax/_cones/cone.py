@@ -41,6 +41,10 @@ class Cone:
         """The denominator of W, likewise."""
         return dual
 
+    def tightened(self, frame: Frame, residual: Rows, terms: Rows) -> Rows:
+        """r_primal with a margin in any rows that rounding in their terms must not take below zero."""
+        return residual
+
     def products(self, frame: Frame, slack: Rows, dual: Rows) -> Rows:
         """s·λ, which is to be the target in inequalities and 0 in tangential rows. It is bilinear."""
         return slack * dual

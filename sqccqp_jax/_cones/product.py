@@ -70,6 +70,7 @@ class Product:
     projected = _on_rows(Cone.projected)
     slacks = _on_rows(Cone.slacks)
     multipliers = _on_rows(Cone.multipliers)
+    tightened = _on_rows(Cone.tightened)
     products = _on_rows(Cone.products)
     spectra = _with_frames(Cone.spectra)
     between = _with_frames(Cone.between)

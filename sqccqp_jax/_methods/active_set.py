@@ -39,7 +39,8 @@ class ActiveSet:
         falling, staying = jnp.minimum(of_slack, of_dual), jnp.maximum(of_slack, of_dual)
         # The share by which the one that stays would still change, if the other went on to zero along the same line.
         error = jnp.where(falling < jnp.minimum(staying**2, 1), jnp.abs(1 - staying) * falling / (1 - falling), 1)
-        separated = system.inequality & (error <= settings.separation)
+        # Where neither moved, rounding alone would choose between them.
+        separated = system.inequality & (error <= settings.separation) & (falling < settings.progress_ratio)
         active = jnp.where(separated, of_slack < of_dual, self.active)
         inactive = jnp.where(separated, of_slack > of_dual, self.inactive)
 
@@ -47,6 +48,6 @@ class ActiveSet:
         doubtful = system.inequality & ~(active | inactive | kink)
         visible = point.slack > settings.kink_width * tol * point.cones.sizes_in_frame(scales.rows_with_floor(1))
         # In a tower of cones, a slack may fall only as a small power of its multiplier.
-        vanishing = (falling < settings.progress_ratio) & (point.dual <= settings.kink_width * tol * scales.price)
+        vanishing = point.dual <= settings.kink_width * tol * scales.price
         resolved = self.resolved | ~system.any(doubtful & visible & ~vanishing)
         return ActiveSet(active, inactive, ~system.any(doubtful), resolved)

@@ -64,7 +64,7 @@ def predictor_corrector(
 
     # Factor the equations, and find μ.
     kkt = KKT.factor(at.scales, at.residuals.Qv, safeguards.regularisation, last.extrapolation.quad_duals)
-    equations = HomogeneousEquations(kkt, kappa, _relaxed(at, request, parameters), target, at.gap_rounding)
+    equations = HomogeneousEquations(kkt, kappa, _shifted(at, request, parameters), target, at.gap_rounding)
     mu = equations.G / (system.sum_rows(weights) + 1)
 
     # The affine step aims at zero residuals and zero products. How far it gets sets σ.
@@ -96,18 +96,19 @@ def predictor_corrector(
     return select(sound, step, Step.none(system, last.iterate, length=0, decrease=0))
 
 
-def _relaxed(at: Measurement, request: Request, parameters: Parameters) -> Residuals:
-    """Quadratic rows that leave no interior have no multipliers. So a cautious run lets them give, within `tol`."""
+def _shifted(at: Measurement, request: Request, parameters: Parameters) -> Residuals:
+    """The residuals that the step is to remove. They are those of a problem within `tol` of the user's."""
     system, residuals = at.scales.system, at.residuals
-    if not system.has_quadratic_rows:
-        return residuals
 
     def relaxed() -> RowVector:
+        """Quadratic rows that leave no interior have no multipliers. So a cautious run lets them give."""
         quadratic = system.inequality & general_rows(system, lambda stage: (stage.linear_rows, stage.b.shape[1]))
         return residuals.primal - jnp.where(quadratic, parameters.relaxation * request.tol * at.divisors.rows, 0)
 
-    primal = system.devices.cond(parameters.relaxation > 0, relaxed, lambda: residuals.primal)
-    return dataclasses.replace(residuals, primal=primal)
+    primal = residuals.primal
+    if system.has_quadratic_rows:
+        primal = system.devices.cond(parameters.relaxation > 0, relaxed, lambda: residuals.primal)
+    return dataclasses.replace(residuals, primal=at.scales.point.cones.tightened(primal, at.scales.magnitudes.terms.rows))
 
 
 def _centring(system: System, affine: Direction) -> Scalar:
