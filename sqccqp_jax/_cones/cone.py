@@ -76,6 +76,10 @@ class Cone:
         """By how many scales the rows at rest must move for −values to be in the cone. It is negative inside."""
         return share(values, scale)
 
+    def domain_violation(self, frame: Frame, values: Rows, scale: Rows) -> Rows:
+        """The `violation` that a user would find who evaluates the cone's function, which may be steep or undefined."""
+        return jnp.zeros_like(values)
+
     def pruned(self, frame: Frame, dual: Rows, small: Marks) -> Rows:
         """λ at rest, without as many of its `pooled` small entries as leave it in the dual cone."""
         return jnp.where(small, 0, dual)

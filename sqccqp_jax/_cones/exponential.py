@@ -29,6 +29,11 @@ class Exponential(Nonsymmetric):
         least = jnp.minimum(jnp.minimum(by_r, by_t), jnp.maximum(share(r, of_r), share(s, of_s)))
         return jnp.tile(jnp.maximum(least, jnp.maximum(share(minus_s, of_s), share(minus_t, of_t))), (4, 1))
 
+    def domain_violation(self, ratio: Any, values: Rows, scale: Rows) -> Rows:
+        (r, minus_s, minus_t, _), (of_r, of_s, _, _) = self._split(values), self._split(scale)
+        to_face = jnp.maximum(share(r, of_r), share(jnp.abs(minus_s), of_s))
+        return jnp.tile(jnp.where((minus_s < 0) & (minus_t < 0), 0, to_face), (4, 1))
+
     @property
     def _count(self) -> int:
         return self.count

@@ -31,6 +31,11 @@ class Power(Nonsymmetric):
         least = jnp.minimum(share(t - from_r * from_s, of_t), jnp.minimum(by_r, by_s))
         return jnp.tile(jnp.maximum(least, jnp.maximum(share(minus_r, of_r), share(minus_s, of_s))), (5, 1))
 
+    def domain_violation(self, ratio: Any, values: Rows, scale: Rows) -> Rows:
+        (t, _, minus_r, minus_s, _), (alpha, beta) = self._split(values), self._exponents(values.dtype)
+        f = jnp.maximum(-minus_r, 0) ** alpha * jnp.maximum(-minus_s, 0) ** beta
+        return jnp.tile(share(jnp.abs(t) - f, self._split(scale)[0]), (5, 1))
+
     @property
     def _count(self) -> int:
         return len(self.powers)

@@ -77,6 +77,7 @@ class Product:
     cold_start = _with_frames(Cone.cold_start)
     warm_start = _with_frames(Cone.warm_start)
     violation = _on_rows(Cone.violation)
+    domain_violation = _on_rows(Cone.domain_violation)
     pruned = _on_rows(Cone.pruned)
     whole = _on_rows(Cone.whole)
     pooled = _on_rows(Cone.pooled)
@@ -86,6 +87,10 @@ class Product:
     tangents = _with_frames(Cone.tangents)
     inverse = _on_rows(Cone.inverse)
     off_diagonal = _on_rows(Cone.off_diagonal)
+
+    @property
+    def has_domains(self) -> bool:
+        return any(type(place.cone).domain_violation is not Cone.domain_violation for place in self.places)
 
     def frame_maps(self, stage: int) -> list[FrameMap]:
         """Those of one stage, on its general rows."""

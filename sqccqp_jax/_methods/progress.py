@@ -63,13 +63,16 @@ class Progress:
                 lambda: best.active_set.update(best.point, scales, tol),
                 lambda: unknown,
             )
-        polished = met & (~polishes | (active_set.settled & unbiased & self.converged))
+        polished = met & (~polishes | (active_set.settled & unbiased & self.converged & latest.in_domain))
         better = optimising & (met | (~self.converged & ~(error > _merit(best.errors, tol))))
         candidate = Outcome(scales.point, latest.objective, errors, active_set, best.certificate, best.status, log)
         best = select(better, candidate, dataclasses.replace(best, log=log))
 
         converged = self.converged | met
-        stalled, exhausted = idle >= settings.patience, log.iterations >= request.max_iter
+        # With cones, a step may leave `tol` or the domain again, and polishing waits for it to come back.
+        wandering = scales.system.has_cones & self.converged & ~(met & latest.in_domain)
+        patience = jnp.where(wandering, 2, 1) * settings.patience
+        stalled, exhausted = idle >= patience, log.iterations >= request.max_iter
         verdicts = {
             Status.SOLVED: polished | ((stalled | exhausted) & self.converged & best.active_set.resolved),
             Status.INACCURATE: (stalled & best.is_near(tol)) | (exhausted & converged),

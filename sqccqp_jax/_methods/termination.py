@@ -3,6 +3,7 @@
 import dataclasses
 
 import jax.numpy as jnp
+from jaxtyping import Array, Bool
 
 from .._cones.cone import share
 from .._jax.records import record
@@ -45,6 +46,8 @@ class Measurement:
     objective: Scalar
     gap_rounding: Scalar
     """The rounding error of the Lagrangian."""
+    in_domain: Bool[Array, ""]
+    """Whether the cones are met even by `Cone.domain_violation`. It is sought, but `SOLVED` does not promise it."""
 
 
 def measure(scales: Scales, request: Request) -> Measurement:
@@ -66,7 +69,11 @@ def measure(scales: Scales, request: Request) -> Measurement:
         near, unknown = errors.reported <= jnp.sqrt(tol), jnp.ones_like(gap)
         found = system.devices.cond(near, lambda: _complementarity(scales, residuals, divisors, tol), lambda: unknown)
         errors = dataclasses.replace(errors, complementarity=jnp.where(request.smoothed, 0, found))
-    return Measurement(scales, residuals, divisors, errors, residuals.cost + system.constant, rounding)
+    in_domain = jnp.asarray(True)
+    if system.cones.has_domains:
+        outside = system.cones.domain_violation(residuals.at_rest, divisors.rows) > jnp.maximum(tol, errors.primal)
+        in_domain = ~system.any(system.present & outside)
+    return Measurement(scales, residuals, divisors, errors, residuals.cost + system.constant, rounding, in_domain)
 
 
 def residual_scales(scales: Scales, residuals: Residuals, tol: Scalar) -> Pair:
