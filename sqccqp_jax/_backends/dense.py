@@ -55,7 +55,7 @@ class DenseStage(AbstractStage):
 
     @property
     def lanes(self) -> int | None:
-        return self._grouping.block if routine_call.available() else None
+        return self._grouping.block if self.for_kernels else None
 
     @property
     def linked(self) -> tuple[int, ...]:

@@ -109,7 +109,7 @@ class FlatVectors:
             for stage, (_, _, block) in zip(self.stages, self._spans, strict=True)
             for part in (stage.b, stage.lower, stage.upper)
         ]
-        return [*spans, _Span(1, workarounds.padding_to_vectorise(_starts(spans)[-1]) if self._transposes else 0, 1)]
+        return [*spans, _Span(1, workarounds.padding_to_vectorise(_starts(spans)[-1]), 1)]
 
 
 def _starts(spans: Sequence[_Span]) -> list[int]:

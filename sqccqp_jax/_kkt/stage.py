@@ -27,6 +27,7 @@ from .._cones.frame_map import FrameMap
 from .._cones.stated import StageCones
 from .._jax.devices import Devices
 from .._jax.records import record, static
+from .._native import routine_call
 from .._problem import INFINITE
 from .._settings import settings_for
 
@@ -171,6 +172,8 @@ class AbstractStage(abc.ABC):
 
     impossible: Bool[Array, "K 1"] | None = dataclasses.field(default=None, kw_only=True)
     """The scenarios whose probability was 0, before `as_weights` raised it."""
+    for_kernels: bool = static(default_factory=routine_call.on_this_platform, kw_only=True)
+    """Whether to lay flat vectors out for the kernels. It is fixed here, so that all who hold the stage agree."""
 
     warm_start_share: ClassVar[float] = 1
     """A factor on the μ of a warm start."""

@@ -21,9 +21,14 @@ from .plan.views import View
 from .windows import Grouping
 
 
+def on_this_platform() -> bool:
+    """Whether the platform being traced for has the kernels, even if this program will not call them."""
+    return available() and targets.on_cpu()
+
+
 def in_use() -> bool:
     """Whether the code being traced is to call routines. Ask it inside a region."""
-    return available() and targets.on_cpu() and not targets.current().exported
+    return on_this_platform() and not targets.current().exported
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)

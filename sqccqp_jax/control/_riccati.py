@@ -31,7 +31,6 @@ from .._jax import targets
 from .._jax.records import record
 from .._kkt.cholesky import inverse_factor
 from .._kkt.stage import AbstractStage, GeneralRows, StageEquations, Variables
-from .._native import routine_call
 from ._operators import Grid, IntegralForms, PathRows, Weights
 from ._packed_riccati import PackedRiccati, riccati_grouping
 from ._recurrence import recurrence, times
@@ -55,7 +54,7 @@ class RiccatiStage(AbstractStage):
 
     @property
     def lanes(self) -> int | None:
-        return riccati_grouping(self).block if routine_call.available() else None
+        return riccati_grouping(self).block if self.for_kernels else None
 
     @property
     def linked(self) -> tuple[int, ...]:

@@ -42,7 +42,7 @@ class SparseStage(AbstractStage):
 
     @property
     def lanes(self) -> int:
-        return sparse_grouping(self).block if routine_call.available() else self.count
+        return sparse_grouping(self).block if self.for_kernels else self.count
 
     @property
     def linked(self) -> tuple[int, ...]:
