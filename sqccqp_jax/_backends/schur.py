@@ -1,17 +1,22 @@
 """The scenarios' Schur complement, as the dense and sparse back ends pass it to the first stage."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._jax.devices import Devices
 from .._jax.records import record, static
+from .._native.windows import Window
 
 
 @record
 class SchurComplement:
     columns: tuple[int, ...] = static()
     """The entries of x that the scenarios involve, in order."""
-    matrix: Float[Array, "linked linked"]
+    matrix: Any
+    """Of shape (linked, linked). A packed stage has a `Window` of its lower triangle."""
 
     @classmethod
     def whole(cls, matrix: Float[Array, "n1 n1"]) -> "SchurComplement":
@@ -22,3 +27,13 @@ class SchurComplement:
             return self.matrix
         columns = np.array(self.columns, int)
         return jnp.zeros((size, size), self.matrix.dtype).at[np.ix_(columns, columns)].set(self.matrix)
+
+
+@record
+class PackedFactor:
+    entries: Window
+    """In an order that the stage knows."""
+    schur: SchurComplement | None = None
+
+    def schur_complement(self, devices: Devices) -> SchurComplement:
+        return devices.sum(self.schur)

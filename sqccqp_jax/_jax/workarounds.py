@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import jaxpr_as_fun
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from . import targets
@@ -189,11 +190,28 @@ def cond(condition: ArrayLike, costly: Callable[[], T], otherwise: Callable[[], 
     """Runs `costly` only if the condition holds, or in a batch if it holds for some member.
 
     In every version, `lax.cond` with a batched condition runs both sides, and gives each member a copy of their data.
+    An accelerator waits for the host at a branch, which costs more than a side without products or loops.
     """
     condition = jnp.asarray(condition)
     if targets.current().planned:
         return jax.lax.cond(condition, costly, otherwise)
+    if not targets.on_cpu():
+        jaxpr, shapes = jax.make_jaxpr(costly, return_shape=True)()
+
+        def costly() -> T:
+            return jax.tree.unflatten(jax.tree.structure(shapes), jaxpr_as_fun(jaxpr)())
+
+        if not jaxpr.effects and not _has_products_or_loops(jaxpr):
+            return select(condition, costly(), otherwise())
     return jax.lax.cond(_for_some(condition), lambda: select(_given_some(condition), costly(), otherwise()), otherwise)
+
+
+def _has_products_or_loops(jaxpr: Any) -> bool:
+    inner = (value for eqn in jaxpr.eqns for value in eqn.params.values() if hasattr(value, "eqns"))
+    names = {eqn.primitive.name for eqn in jaxpr.eqns}
+    return bool(names & {"dot_general", "scatter-add", "while", "scan", "cond"}) or any(
+        map(_has_products_or_loops, inner)
+    )
 
 
 @jax.custom_batching.custom_vmap

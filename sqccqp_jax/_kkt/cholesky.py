@@ -15,8 +15,8 @@ from .._native.windows import Grouping, Window, triangle
 
 Matrices = Float[Array, "K n n"]
 
-_MOST_WRITTEN_OUT = 6
-"""The code grows with the cube of the size."""
+_MOST_WRITTEN_OUT = 8
+"""The size up to which an accelerator gets a factor as plain arithmetic. That code grows with the cube of the size."""
 
 
 def inverse_factor(matrices: Matrices, lower: bool = False) -> Matrices:
@@ -54,7 +54,7 @@ def _is_tiny(matrices: Matrices) -> bool:
 
 
 def _written_out(matrices: Matrices) -> Matrices:
-    """The inverse of the lower factor, in arithmetic that fuses into one kernel, where a library would launch many."""
+    """The inverse of the lower factor, in arithmetic that fuses into one launch, where a library would make many."""
     size = matrices.shape[-1]
     L: dict[tuple[int, int], Array] = {}
     X: dict[tuple[int, int], Array] = {}

@@ -4,7 +4,6 @@ A method works on two kinds of flat vector, one over all variables and one over 
 stages is then a single operation, which matters: the time to trace and to compile goes by their number.
 """
 
-import itertools
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
@@ -30,14 +29,6 @@ class Pair(NamedTuple):
     rows: RowVector
 
 
-class _Span(NamedTuple):
-    """The shape of one array of a stage, and the `block` in which a flat vector holds it."""
-
-    scenarios: int
-    width: int
-    block: int
-
-
 @record
 class FlatVectors:
     """Moves between flat vectors and the stages' arrays. A vector of rows ends with a few spare ones, all absent."""
@@ -52,12 +43,12 @@ class FlatVectors:
     @property
     def sizes(self) -> tuple[int, int]:
         """Those of a vector of the variables and of one of the rows."""
-        return _starts(self._spans)[-1], _starts(self._row_spans)[-1]
+        return self.windows()[-1].end, self.row_windows()[-1].end
 
     @property
     def row_starts(self) -> list[int]:
         """Where each stage's rows begin, and then the spare rows."""
-        return _starts(self._row_spans)[:-1:3]
+        return [window.start for window in self.row_windows()[::3]]
 
     @property
     def expectation_rows(self) -> slice:
@@ -66,10 +57,10 @@ class FlatVectors:
         return slice(end - (0 if E is None else E.shape[1]), end)
 
     def split(self, v: Vector) -> list[Variables]:
-        return _unravel(v, self._spans)
+        return _unravel(v, self.windows())
 
     def split_rows(self, rows: RowVector) -> list[StageRows]:
-        *parts, _ = _unravel(rows, self._row_spans)
+        *parts, _ = _unravel(rows, self.row_windows())
         zeros = [jnp.zeros((1, stage.size), rows.dtype) for stage in self.stages]
         return [
             StageRows(general, lower if lower.size else zero, upper if upper.size else zero)
@@ -77,58 +68,45 @@ class FlatVectors:
         ]
 
     def join(self, parts: Iterable[Variables]) -> Vector:
-        return _ravel(parts, self._spans, self._transposes)
+        return self._ravel(parts, self.windows())
 
     def join_rows(self, parts: Iterable[Sequence[Array]], spare: float = 1) -> RowVector:
         """Spare rows are marked false, and by default hold 1 so that dividing by them is safe."""
         given = [part for rows in parts for part in rows]
         filler = jnp.full((1, 1), False if given[0].dtype == bool else spare, given[0].dtype)
-        return _ravel([*given, filler], self._row_spans, self._transposes)
+        return self._ravel([*given, filler], self.row_windows())
 
-    def windows(self, v: Vector) -> list[Window]:
+    def windows(self, v: Any = None) -> list[Window]:
         """Each stage's variables, in place."""
-        return _windows(v, self._spans)
+        return _in_turn(v, [(stage.size, stage.count, stage.block) for stage in self.stages])
 
-    def row_windows(self, rows: RowVector) -> list[list[Window]]:
+    def row_windows(self, rows: Any = None) -> list[Window]:
         """Each stage's general rows, lower bounds and upper bounds, and last the spare rows."""
-        windows = _windows(rows, self._row_spans)
-        return [windows[start : start + 3] for start in range(0, len(windows), 3)]
-
-    @property
-    def _transposes(self) -> bool:
-        return self.stages[-1].lanes is not None or bool(self.stages[-1].cones)
-
-    @property
-    def _spans(self) -> list[_Span]:
-        return [_Span(stage.count, stage.size, stage.block) for stage in self.stages]
-
-    @property
-    def _row_spans(self) -> list[_Span]:
-        spans = [
-            _Span(stage.count, 0 if part is None else part.shape[1], block)
-            for stage, (_, _, block) in zip(self.stages, self._spans, strict=True)
+        shapes = [
+            (0 if part is None else part.shape[1], stage.count, window.block)
+            for stage, window in zip(self.stages, self.windows(), strict=True)
             for part in (stage.b, stage.lower, stage.upper)
         ]
-        return [*spans, _Span(1, workarounds.padding_to_vectorise(_starts(spans)[-1]), 1)]
+        windows = _in_turn(rows, shapes)
+        return [*windows, Window(rows, workarounds.padding_to_vectorise(end := windows[-1].end), 1, start=end)]
+
+    def _ravel(self, parts: Iterable[Array], windows: list[Window]) -> Array:
+        pieces = []
+        for part, window in zip(parts, windows, strict=True):
+            pieces += to_blocks(
+                jnp.broadcast_to(part[:, : window.entries], (window.count, window.entries)), window.block
+            )
+        return workarounds.concatenate(pieces, as_rows=self.stages[-1].lanes is not None or bool(self.stages[-1].cones))
 
 
-def _starts(spans: Sequence[_Span]) -> list[int]:
-    """Where each begins, and then where the last ends."""
-    return list(itertools.accumulate((span.scenarios * span.width for span in spans), initial=0))
+def _in_turn(flat: Any, shapes: list[tuple[int, int, int]]) -> list[Window]:
+    """Windows that follow one another, from the entries, count and block of each."""
+    windows: list[Window] = []
+    for shape in shapes:
+        windows.append(Window(flat, *shape, start=windows[-1].end if windows else 0))
+    return windows
 
 
-def _ravel(parts: Iterable[Array], spans: list[_Span], transposes: bool) -> Array:
-    def laid_out(part: Array, span: _Span) -> list[Array]:
-        return to_blocks(jnp.broadcast_to(part[:, : span.width], (span.scenarios, span.width)), span.block)
-
-    return workarounds.concatenate([piece for pieces in map(laid_out, parts, spans) for piece in pieces], transposes)
-
-
-def _unravel(flat: Array, spans: list[_Span]) -> list[Array]:
-    pieces = jnp.split(flat, np.array(_starts(spans)[1:-1], int))
-    return [from_blocks(piece, *span) for piece, span in zip(pieces, spans, strict=True)]
-
-
-def _windows(flat: Array, spans: list[_Span]) -> list[Window]:
-    placed = zip(spans, _starts(spans), strict=False)
-    return [Window(flat, span.width, span.scenarios, span.block, start) for span, start in placed]
+def _unravel(flat: Array, windows: list[Window]) -> list[Array]:
+    pieces = jnp.split(flat, np.array([window.start for window in windows[1:]], int))
+    return [from_blocks(piece, w.count, w.entries, w.block) for piece, w in zip(pieces, windows, strict=True)]

@@ -10,8 +10,8 @@ from .flat import Pair, RowVector, Scalar, Vector
 from .maps import Maps, QuadraticDuals, QuadraticJacobians
 from .packed import PackedStage, pack_stages
 
-__all__ = ["LARGEST_W_POWER", "FlatLayout", "Pair", "QuadraticDuals", "QuadraticJacobians", "RowVector", "Scalar"]
-__all__ += ["Vector"]
+__all__ = ["FlatLayout", "Pair", "QuadraticDuals", "QuadraticJacobians", "RowVector", "Scalar", "Vector"]
+__all__ += ["LARGEST_W_POWER"]
 
 
 @record

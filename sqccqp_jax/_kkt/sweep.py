@@ -31,7 +31,7 @@ class Sweep:
     def __init__(self, layout: FlatVectors, spare: float) -> None:
         self.layout, self._spare = layout, spare
         self.received: Sequence[Any] = ()
-        """What the last stage `sent`, summed over its scenarios on all devices."""
+        """What the last visit added to `sent`, summed over its scenarios on all devices."""
         self.kept: list[Sequence[Any]] = [()] * len(layout.stages)
         """What each stage was told to `keep` in its last visit."""
         self._parts: list[list[Any]] = [[] for _ in layout.stages]
@@ -51,8 +51,11 @@ class Sweep:
         return self.read(self.layout.windows(v)[self.index - of_parent])
 
     def rows(self, rows: RowVector) -> StageRows:
-        general, *bounds = self.layout.row_windows(rows)[self.index]
+        general, *bounds = self._row_windows(rows)
         return StageRows(self.read(general), *(self.read(part) if part.entries else self.zeros() for part in bounds))
+
+    def _row_windows(self, rows: RowVector) -> list[Window]:
+        return self.layout.row_windows(rows)[3 * self.index : 3 * self.index + 3]
 
     def read(self, given: Window | Array) -> Array:
         """Makes an operand of something from outside this visit."""
@@ -126,15 +129,16 @@ class _RoutineSweep(Sweep):
             for value, place in zip(part if of_rows else [part], places, strict=True):
                 value.store(place)
             if of_rows and self.index == 0:
-                (spare,) = self.layout.row_windows(self._flats[len(self._written)])[-1]
+                spare = self.layout.row_windows(self._flats[len(self._written)])[-1]
                 self._r.fill(self._r.write(spare), self._spare)
             self._written.append(places[0])
 
     def _places(self, result: int, of_rows: bool) -> list[Slice]:
+        """This stage's entries in a result, which the first visit to ask for it begins."""
         if result == len(self._flats):
             self._flats.append(jax.ShapeDtypeStruct((self.layout.sizes[of_rows],), self.layout.dtype))
         if of_rows:
-            return list(map(self._r.write, self.layout.row_windows(self._flats[result])[self.index]))
+            return list(map(self._r.write, self._row_windows(self._flats[result])))
         return [self._r.write(self.layout.windows(self._flats[result])[self.index])]
 
     def results(self) -> list[Array]:

@@ -60,14 +60,10 @@ class Expression:
             for term in self._terms:
                 term(to, times)
 
-    def image(self, size: int, write: Callable[[Slice, Slice, float], None]) -> Any:
-        """Its image under the map that `write(to, entries, times)` adds."""
-        return Expression(self.routine, size, lambda to, times: write(to, self.entries, times))
-
     def product(self, kernel: Callable[..., None], matrix: Any, size: int) -> Any:
         """Its image under a kernel with the arguments of `Routine.matvec`."""
         r = self.routine
-        return self.image(size, lambda to, v, times: kernel(r, to, Expression.of(r, matrix).entries, v, times))
+        return Expression(r, size, lambda to, c: kernel(r, to, Expression.of(r, matrix).entries, self.entries, c))
 
     def reshape(self, _: int, *sides: int) -> "Expression":
         reshaped = Expression(self.routine, math.prod(sides), self.add_to)
@@ -98,7 +94,7 @@ class Expression:
         return other.__rmul__(self) if isinstance(other, Expression) else self.__rmul__(other)
 
     def __rtruediv__(self, number: float) -> "Expression":
-        return number * self.image(self.size, self.routine.invert)
+        return number * Expression(self.routine, self.size, lambda to, c: self.routine.invert(to, self.entries, c))
 
 
 def add_image(r: Routine, to: Slice, linear_map: Callable[[Any], Any], v: Any, times: float = 1) -> None:

@@ -80,9 +80,12 @@ class Window:
     def shape(self) -> tuple[int, ...]:
         return self.count, *self.sides
 
+    @property
+    def end(self) -> int:
+        return self.start + self.count * self.entries
+
     def array(self) -> Float[Array, "count entries"]:
-        part = jax.lax.slice(self.vector, (self.start,), (self.start + self.count * self.entries,))
-        return from_blocks(part, self.count, self.entries, self.block)
+        return from_blocks(jax.lax.slice(self.vector, (self.start,), (self.end,)), self.count, self.entries, self.block)
 
     def is_same_as(self, other: Any) -> bool:
         return self.vector is other.vector and vars(self) | {"vector": None} == vars(other) | {"vector": None}

@@ -104,8 +104,9 @@ def _exponentials(generators: Float[Array, "#K #steps n n"]) -> tuple[Array, Arr
         skipping = functools.partial(jax.lax.cond, due, double, lambda same: same, pair)
         return targets.on("cpu", skipping, lambda: select(due, double(pair), pair)), None
 
-    mean = jax.lax.scan(horner, identity + 0 * X, jnp.arange(_TAYLOR_TERMS + 1, 1, -1, dtype=X.dtype))[0]
-    change, mean = jax.lax.scan(double_if_due, (matmul(X, mean), mean), jnp.arange(_MAX_DOUBLINGS, dtype=X.dtype))[0]
+    scan = functools.partial(jax.lax.scan, unroll=not targets.on_cpu())  # A loop's counting would be launches too.
+    mean = scan(horner, identity + 0 * X, jnp.arange(_TAYLOR_TERMS + 1, 1, -1, dtype=X.dtype))[0]
+    change, mean = scan(double_if_due, (matmul(X, mean), mean), jnp.arange(_MAX_DOUBLINGS, dtype=X.dtype))[0]
     return (identity + change).reshape(generators.shape), mean.reshape(generators.shape)
 
 

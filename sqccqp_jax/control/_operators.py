@@ -12,10 +12,12 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._backends.dense_matrix import DenseMatrix
+from .._jax import targets
 from .._jax.records import record, static
 from .._kkt.stage import GeneralRows, Variables
 from .._native.expression import Expression, magnitudes, padded, stack_rows, zeros_like
 from .._native.routine import Routine, Slice
+from ._recurrence import times
 
 
 @record
@@ -49,33 +51,36 @@ class Grid:
 
 
 def pointwise(
-    matrices: Float[Array, "#K #times i j"],
-    vectors: Float[Array, "#K times*j"],
-    times: int,
+    matrices: Float[Array, "#K #count i j"],
+    vectors: Float[Array, "#K count*j"],
+    count: int,
     transposed: bool = False,
     at_ends: float = 1,
-) -> Float[Array, "#K times*i"]:
-    """A product at each time in each scenario. The first and the last are multiplied by `at_ends`."""
+) -> Float[Array, "#K count*i"]:
+    """A product at each of so many times in each scenario. The first and the last are multiplied by `at_ends`."""
     rows, columns = matrices.shape[:1:-1] if transposed else matrices.shape[2:]
     if isinstance(vectors, Expression):
         product, size = Routine.rmatvec if transposed else Routine.matvec, rows * columns
 
         def kernel(r: Routine, to: Slice, entries: Slice, v: Slice, scale: float) -> None:
-            with r.repeat(times) as now:
+            with r.repeat(count) as now:
                 product(r, now(to, rows), now(entries, size), now(v, columns), scale)
             if at_ends != 1:
                 product(r, to[:rows], entries[:size], v[:columns], (at_ends - 1) * scale)
                 product(r, to[-rows:], entries[-size:], v[-columns:], (at_ends - 1) * scale)
 
-        return vectors.product(kernel, matrices, times * rows)
+        return vectors.product(kernel, matrices, count * rows)
 
-    # Along an axis that the matrices lack, it is one larger product.
-    varying = "".join(axis for axis, size in zip("kt", matrices.shape, strict=False) if size > 1)
-    squeezed = matrices.reshape([size for size in matrices.shape[:2] if size > 1] + list(matrices.shape[2:]))
-    by_time = vectors.reshape(len(vectors), times, columns)
-    images = jnp.einsum(f"ktj,{varying}{'ji' if transposed else 'ij'}->kti", by_time, squeezed)
+    by_time = vectors.reshape(len(vectors), count, columns)
+    if targets.on_cpu():
+        # Along an axis that the matrices lack, it is one larger product.
+        varying = "".join(axis for axis, size in zip("kt", matrices.shape, strict=False) if size > 1)
+        squeezed = matrices.reshape([size for size in matrices.shape[:2] if size > 1] + list(matrices.shape[2:]))
+        images = jnp.einsum(f"ktj,{varying}{'ji' if transposed else 'ij'}->kti", by_time, squeezed)
+    else:
+        images = times(by_time[:, :, None], matrices if transposed else matrices.mT)[:, :, 0]
     if at_ends != 1:
-        images = jnp.where(np.isin(np.arange(times), (0, times - 1))[None, :, None], at_ends * images, images)
+        images = jnp.where(np.isin(np.arange(count), (0, count - 1))[None, :, None], at_ends * images, images)
     return jax.lax.collapse(images, 1, 3)
 
 

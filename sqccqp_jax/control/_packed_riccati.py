@@ -101,6 +101,11 @@ class PackedRiccati(PackedStage):
         *sweeps, g, z = entries.split(*_Sweeps.sizes(self._grid), rank * self._grid.state_entries)
         return _Sweeps(*sweeps), g, z
 
+    def _work_parts(self, work: Slice) -> list[Slice]:
+        """a, then g, which takes the place of its states' part, z, the equalities' c, and the inequalities' dλ."""
+        a, *rest = work.split(self.size, self._reduced_sizes[1], self.equalities)
+        return [a, a[: self._grid.state_entries], *rest]
+
     def work_size(self, factor: _Factor) -> int:
         return self.size + self._reduced_sizes[1] + self.equalities + factor.rank
 
@@ -217,8 +222,7 @@ class PackedRiccati(PackedStage):
 
     def forward(self, r: Routine, factor: Any, Qv: Any, c: Slice, work: Slice) -> Any:
         sweeps, columns_g, columns_z = self._parts(r.read(factor.entries), factor.rank)
-        a, z, defects, ddual = work.split(self.size, self._reduced_sizes[1], self.equalities)
-        g = a[: self._grid.state_entries]
+        a, g, z, defects, ddual = self._work_parts(work)
         r.add(defects, c[: self.equalities])
         self._reduce(r, sweeps, [(a, g, z)], defects)
         r.matvec(excess := r.scratch(factor.rank), columns_z, z)
@@ -235,8 +239,7 @@ class PackedRiccati(PackedStage):
     def backward(self, r: Routine, factor: Any, Qv: Any, work: Slice, dx: Any, dv: Slice, ddual: Slice) -> None:
         steps, n, m, response = self._grid.steps, self._grid.states, self._grid.controls, self._dynamics(r)[1]
         sweeps, columns_g, columns_z = self._parts(r.read(factor.entries), factor.rank)
-        a, z, c, weights = work.split(self.size, self._reduced_sizes[1], self.equalities)
-        g = a[: self._grid.state_entries]
+        _, g, z, c, weights = self._work_parts(work)
         (x, u), (costates, of_inequalities) = dv.split(self.equalities), ddual.split(self.equalities)
         weights, z = r.copy(weights), r.copy(z)
         if self.T is not None:

@@ -15,7 +15,7 @@ _MOST_WRITTEN_OUT = 16
 
 def times(left: Float[Array, "*batch m n"], right: Float[Array, "*batch n p"]) -> Float[Array, "*batch m p"]:
     """A product of small matrices. For an accelerator it is written out, so that it fuses with its neighbours."""
-    if targets.on_cpu():
+    if targets.on_cpu() or not left.shape[-1]:
         return left @ right
     if left.shape[-1] > _MOST_WRITTEN_OUT:
         # jaxlib 0.10 aborts if it fuses a product with the strided slices of `associative_scan`.

@@ -50,15 +50,12 @@ class RiccatiStage(AbstractStage):
     """The mean of |[A B]|, times the horizon. Units are read from this, since Φ and Γ are full of tiny entries."""
 
     has_kernels = True
+    linked = ()  # Its Schur complement is of low rank, and names no columns.
     warm_start_share = 0.1  # A shifted plan errs at a few times only, so its largest error overstates its distance.
 
     @property
     def lanes(self) -> int | None:
         return riccati_grouping(self).block if self.for_kernels else None
-
-    @property
-    def linked(self) -> tuple[int, ...]:
-        return ()
 
     def packed(self, held: tuple[int, ...] | None) -> PackedRiccati:
         return PackedRiccati.of(self)
@@ -177,9 +174,11 @@ class _Coefficients(NamedTuple):
 def _riccati_step(later: Float[Array, "K n n"], given: _Coefficients, pivot_shift: Array) -> tuple[Array, ...]:
     """P, C, F, L⁻' and Γ, from P₊."""
     response, effort = _with_virtual_control(given.response, given.R, later, given.W)
-    weighted = times(response.mT, later)
-    root = inverse_factor(with_raised_pivots(effort + times(weighted, response), pivot_shift))
-    feedback = times(root, times(root.mT, times(weighted, given.transition)))
+    # Γ'P₊Γ and Γ'P₊Φ as one product, which saves an accelerator a launch in each step.
+    both = jnp.concatenate([response, jnp.broadcast_to(given.transition, later.shape)], axis=2)
+    curvature, coupling = jnp.split(times(times(response.mT, later), both), [response.shape[2]], axis=2)
+    root = inverse_factor(with_raised_pivots(effort + curvature, pivot_shift))
+    feedback = times(root, times(root.mT, coupling))
     closed = given.transition - times(response, feedback)
     onward = times(feedback.mT, times(effort, feedback)) + times(closed.mT, times(later, closed))
     return given.Q + (onward + onward.mT) / 2, closed, feedback, root, response

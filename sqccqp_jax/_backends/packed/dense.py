@@ -19,8 +19,8 @@ from ..._native.windows import Grouping, Window, triangle
 from .. import frames
 from ..cost_matrix import CostMatrix
 from ..dense_matrix import DenseMatrix
+from ..schur import PackedFactor, SchurComplement
 from .operators import SymmetricForms, by_columns, by_rows, pack_symmetric
-from .schur import PackedFactor, PackedSchur
 
 _WIDE_BORDER = 128
 """The length of x beyond which the Schur sum is one large product, and not a sum in the lanes."""
@@ -43,6 +43,10 @@ def are_definite(
         r.cholesky(matrix, n, r.scratch(1))
         r.add(last_pivots[: min(n, 1)], matrix[-1:])
     return jnp.isfinite(r.run()[0].vector)
+
+
+def _factored(n1: int, entries: Window, schur: Window) -> PackedFactor:
+    return PackedFactor(entries, SchurComplement(tuple(range(n1)), schur))
 
 
 class _DualNormal(NamedTuple):
@@ -92,36 +96,33 @@ class _PackedDense(PackedStage):
         A, *T = (DenseMatrix((new.shaped(m, old.width),)) for new, old in zip(r.run(), matrices, strict=True))
         return dataclasses.replace(self, A=A, T=T[0] if T else None, E=None)
 
-    def _add_hessian(self, r: Routine, to: Slice, equations: RoutineEquations, schur: PackedSchur | None) -> None:
+    def _add_hessian(self, r: Routine, to: Slice, equations: RoutineEquations, schur: SchurComplement | None) -> None:
         if self.P.matrix is not None:
             r.multiply(to, r.read(self.P.matrix.triangle), self.read(r, self.probability).entries)
         r.add_diagonal(to, self.hessian_diagonal(equations))
         if self.Q is not None and self.Q.triangles is not None:
             r.rmatvec(to, r.read(self.Q.triangles), equations.quad_duals.entries)
         if schur is not None and len(schur.columns) == self.size:
-            r.add(to, r.read(schur.triangle))
+            r.add(to, r.read(schur.matrix))
         elif schur is not None:
             rows, columns = np.array(schur.columns, int)[np.array(np.tril_indices(len(schur.columns)))]
-            r.scatter(to, rows * (rows + 1) // 2 + columns, r.read(schur.triangle), np.arange(len(rows)))
+            r.scatter(to, rows * (rows + 1) // 2 + columns, r.read(schur.matrix), np.arange(len(rows)))
 
     def _add_jacobian(self, r: Routine, to: Slice, Qv: DenseMatrix | None) -> None:
         by_rows(r, self.A).add_to(to)
         if Qv is not None:
             by_rows(r, Qv).add_to(to[self.linear_rows * self.size :])
 
-    def _run_with_gram_sum(self, r: Routine, left: Slice, right: Slice, rows: int) -> list[Window]:
-        """The routine's result, and the sum of left · right' over the scenarios, which is symmetric."""
+    def _run_with_gram_sum(self, r: Routine, left: Slice, right: Slice, rows: int) -> PackedFactor:
+        """The Schur complement is the sum of left · right' over the scenarios."""
         if rows <= _WIDE_BORDER:
             r.gram(r.sum(triangle(rows)), left, right, len(left) // rows)
-            return r.run()
+            return _factored(rows, *r.run())
         for side in dict.fromkeys((left, right)):
             r.add(r.result(len(side), block=self.count), side)
         entries, *sides = r.run()
         first, last = (side.vector.reshape(rows, side.vector.size // rows) for side in (sides[0], sides[-1]))
-        return [entries, pack_symmetric(self.grouping, (first @ last.T)[None])]
-
-    def _factored(self, entries: Window, schur: Window | None = None) -> PackedFactor:
-        return PackedFactor(entries, schur, () if self.T is None else tuple(range(self.T.width)))
+        return _factored(rows, entries, pack_symmetric(self.grouping, (first @ last.T)[None]))
 
 
 @record
@@ -131,7 +132,7 @@ class PackedDualNormal(_PackedDense):
     diagonal: bool = static()
     """Whether H is."""
 
-    def factor(self, equations: RoutineEquations, schur_complement: PackedSchur | None = None) -> Any:
+    def factor(self, equations: RoutineEquations, schur_complement: SchurComplement | None = None) -> Any:
         n, m, r = self.size, self.b.shape[1], equations.W.routine
         W, shift = equations.W.entries, self.pivot_shift(equations)
         factor = self._parts(r.result(triangle(m) + (n if self.diagonal else triangle(n) + m * n)))
@@ -148,9 +149,9 @@ class PackedDualNormal(_PackedDense):
             self._add_jacobian(r, Z := factor.Z, equations.Qv)
             r.solve_lower(Z, factor.L, n)
         factor.factor(r, Z, W, n, shift)
-        return self._factored(*(r.run() if self.T is None else self._run_with_schur_sum(r, factor.R, self.T)))
+        return PackedFactor(r.run()[0]) if self.T is None else self._run_with_schur_sum(r, factor.R, self.T)
 
-    def _run_with_schur_sum(self, r: Routine, R: Slice, T: DenseMatrix) -> list[Window]:
+    def _run_with_schur_sum(self, r: Routine, R: Slice, T: DenseMatrix) -> PackedFactor:
         """It is Σ U U', with U = T'R'⁻¹."""
         m, n1 = self.b.shape[1], T.width
         if all(block.shape[0] == 1 for block in T.blocks) and m < n1:
@@ -164,7 +165,7 @@ class PackedDualNormal(_PackedDense):
             for image, column in zip(images.rows(n1), columns.rows(n1), strict=True):
                 r.symmetric_matvec(image, r.read(inverse), column)
             r.gram(r.sum(triangle(n1)), columns, images, m)
-            return [entries, *r.run()]
+            return _factored(n1, entries, *r.run())
         r.solve_lower(U := by_columns(r, T), R, m)
         return self._run_with_gram_sum(r, U, U, n1)
 
@@ -203,7 +204,7 @@ class PackedDualNormal(_PackedDense):
 class PackedPrimalNormal(_PackedDense):
     """For a stage with many more inequalities than variables. They are folded into H, with the weights D = 1/W."""
 
-    def factor(self, equations: RoutineEquations, schur_complement: PackedSchur | None = None) -> Any:
+    def factor(self, equations: RoutineEquations, schur_complement: SchurComplement | None = None) -> Any:
         n, m, kept, r = self.size, self.b.shape[1], self.equalities, equations.W.routine
         W, shift = equations.W.entries, self.pivot_shift(equations)
         entries = r.result(m - kept + triangle(n + kept))
@@ -230,8 +231,8 @@ class PackedPrimalNormal(_PackedDense):
                 self._solve(r, entries, equations.Qv, column, *response.split(n))
                 r.symmetric_matvec(force[:n], H, response[:n])
                 r.multiply(force[n:], W, response[n:])
-            return self._factored(*self._run_with_gram_sum(r, responses, forces, n1))
-        return self._factored(*r.run())
+            return self._run_with_gram_sum(r, responses, forces, n1)
+        return PackedFactor(r.run()[0])
 
     def forward(self, r: Routine, factor: Any, Qv: Any, c: Slice, work: Slice) -> Any:
         dv, ddual = work.split(self.size)

@@ -16,10 +16,10 @@ from ..._native.expression import Expression
 from ..._native.routine import Routine, Slice
 from ..._native.windows import Grouping, Window, triangle
 from ..cost_matrix import CostMatrix
+from ..schur import PackedFactor, SchurComplement
 from ..sparse.matrix import SparseForms, SparseMatrix
 from ..sparse.ordering import Graph
 from .operators import packed
-from .schur import PackedFactor, PackedSchur
 from .symbolic import Symbolic, symbolic_for
 
 _MOST_IN_LANES = 2_000_000
@@ -90,7 +90,7 @@ class PackedSparse(PackedStage):
     def work_size(self, factor: Any) -> int:
         return len(self.symbolic.turn) + len(self.symbolic.tail)
 
-    def factor(self, equations: RoutineEquations, schur_complement: PackedSchur | None = None) -> Any:
+    def factor(self, equations: RoutineEquations, schur_complement: SchurComplement | None = None) -> Any:
         r, symbolic = equations.W.routine, self.symbolic
         size, shift = len(symbolic.tail), self.pivot_shift(equations)
         sparse, L, U = self._parts(r.result(symbolic.sparse_entries + triangle(size) + size * len(self.columns)))
@@ -99,7 +99,7 @@ class PackedSparse(PackedStage):
         r.add(sparse, values[: len(sparse)])
         self._factor_tail(r, values, L, shift)
         if self.T is None:
-            return PackedFactor(*r.run())
+            return PackedFactor(r.run()[0])
         r.solve_lower(_take(r, values, symbolic.rectangle(symbolic.border, symbolic.tail), U), L, size)
         signed, count = r.scratch(len(U)), len(self.columns)
         for to, row in zip(signed.rows(count), U.rows(count), strict=True):
@@ -108,9 +108,9 @@ class PackedSparse(PackedStage):
         r.scatter(schur := r.sum(triangle(count)), in_triangle, values, places)
         r.gram(schur, U, signed, size, -1)
         entries, total = r.run()
-        return PackedFactor(entries, total, self.columns)
+        return PackedFactor(entries, SchurComplement(self.columns, total))
 
-    def _assembled(self, r: Routine, equations: RoutineEquations, schur: PackedSchur | None) -> Slice:
+    def _assembled(self, r: Routine, equations: RoutineEquations, schur: SchurComplement | None) -> Slice:
         n, place, values = self.size, self.symbolic.place, r.scratch(len(self.symbolic.keys))
         diagonal = self.symbolic.columns.starts[self.symbolic.turn]
         _put(r, values, diagonal[:n], self.hessian_diagonal(equations))
@@ -133,7 +133,7 @@ class PackedSparse(PackedStage):
         for rows, columns, entries in _triplets(r, self.T):
             _put(r, values, place(n + rows, self.symbolic.border[np.searchsorted(self.columns, columns)]), entries)
         if schur is not None:
-            _put(r, values, self.symbolic.triangle(np.array(schur.columns, int)), r.read(schur.triangle))
+            _put(r, values, self.symbolic.triangle(np.array(schur.columns, int)), r.read(schur.matrix))
         return values
 
     def _factor_tail(self, r: Routine, values: Slice, L: Slice, shift: Slice) -> None:

@@ -30,13 +30,15 @@ def eliminate(
     for place, term in zip(places, terms, strict=True):
         slots = add_at(slots, place, term.T)
 
-    def update(slots: Slots, chunk: Array) -> tuple[Slots, None]:
-        target, left, right, pivot, push = chunk
-        change = take(slots, left) * take(slots, right) / take(slots, pivot)
-        return add_at(slots, target, -(1 + pivot_shift * push.astype(slots.dtype))[:, None] * change), None
+    def update(slots: Slots, chunk: tuple[Array, Array, Array]) -> tuple[Slots, None]:
+        target, sources, weight = chunk
+        # An accelerator would launch each of three gathers.
+        left, right, pivot = (take(slots, each) for each in sources) if targets.on_cpu() else take(slots, sources)
+        return add_at(slots, target, weight[:, None] * (left * right / pivot)), None
 
-    for table in schedule.update_chunks(count):
-        slots, _ = jax.lax.scan(update, slots, jnp.asarray(table.swapaxes(0, 1)), unroll=_unrolls(table[0]))
+    for target, *sources, push in schedule.update_chunks(count):
+        chunks = target, np.stack(sources, axis=1), -(1 + pivot_shift * jnp.asarray(push, slots.dtype))
+        slots, _ = jax.lax.scan(update, slots, chunks, unroll=_unrolls(target))
     return slots
 
 

@@ -48,9 +48,12 @@ class Graph:
 
 
 def tail_density(scenarios: int) -> float:
-    """A column that is half full takes as much memory in either form. A CPU's dense code pays sooner than that."""
+    """A column that is half full takes as much memory in either form, and dense code pays a little sooner.
+
+    The last sparse pivots come one or two to a round, and on an accelerator each round is several launches.
+    """
     if not targets.on_cpu():
-        return 0.5
+        return 0.4
     return 0.45 if scenarios > 1 else 0.15
 
 

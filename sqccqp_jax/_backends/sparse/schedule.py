@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Int
 
 from ..._jax import targets
-from .ordering import Graph, order, require_memory
+from .ordering import Graph, Rounds, order, require_memory
 
 Table = Int[np.ndarray, "fields chunks width"]
 
@@ -53,16 +53,18 @@ class PivotSchedule:
         return self.nodes - self.graph.variables - self.graph.rows
 
     def update_chunks(self, count: int) -> list[Table]:
-        return _chunks(self.updates, (self.slots - 1, *self._zero_over_one(2), 0), count)
+        return _chunks(self.updates, (self.slots - 1, *self._zero_over_one, 0), count)
 
     def column_chunks(self, count: int) -> list[Table]:
         return _chunks(self.columns, (0, 0, self.slots - 3), count)
 
     def border_chunks(self, count: int) -> list[Table]:
-        return _chunks(self.border_updates, (0, *self._zero_over_one(2)), count)
+        return _chunks(self.border_updates, (0, *self._zero_over_one), count)
 
-    def _zero_over_one(self, factors: int) -> tuple[int, ...]:
-        return (self.slots - 3,) * factors + (self.slots - 2,)
+    @property
+    def _zero_over_one(self) -> tuple[int, int, int]:
+        """The left, right and pivot of an update that only pads a table."""
+        return self.slots - 3, self.slots - 3, self.slots - 2
 
 
 def _chunks(rounds: list[np.ndarray], padding: tuple[int, ...], count: int) -> list[Table]:
@@ -98,7 +100,8 @@ def schedule_for(graph: Graph) -> PivotSchedule:
         low, high = np.minimum(first, second), np.maximum(first, second)
         return np.where(low == high, low, (low + 1) * nodes + high)
 
-    columns = [_column_entries(pivots) for pivots in ordering.rounds]
+    rounds = _levels(ordering.rounds, nodes)
+    columns = [_column_entries(pivots) for pivots in rounds]
     tail = ordering.tail
     tail_keys = key(tail[:, None], np.r_[tail, inner:nodes][None])
     keys = np.unique(np.concatenate([np.arange(nodes), tail_keys.ravel(), *(key(*entries) for entries in columns)]))
@@ -107,7 +110,7 @@ def schedule_for(graph: Graph) -> PivotSchedule:
         return np.searchsorted(keys, key(first, second))
 
     updates, border_updates = [], [np.zeros((4, 0), np.int64)]
-    for pivots in ordering.rounds:
+    for pivots in rounds:
         low, high, pivot = _pairs(pivots)
         factors = np.array([slot(low, pivot), slot(high, pivot), pivot])
         push = np.where((low < graph.variables) == (pivot < graph.variables), -1, 1) * (low == high)
@@ -125,6 +128,17 @@ def schedule_for(graph: Graph) -> PivotSchedule:
         tail=tail,
         tail_slots=np.searchsorted(keys, tail_keys),
     )
+
+
+def _levels(rounds: Rounds, nodes: int) -> Rounds:
+    """The levels of the elimination tree, which are the fewest rounds that give the same factor."""
+    earliest = np.zeros(nodes, int)
+    levels: Rounds = []
+    for node, touched in itertools.chain(*rounds):
+        levels += [[]] if earliest[node] == len(levels) else []
+        levels[earliest[node]].append((node, touched))
+        earliest[touched] = np.maximum(earliest[touched], earliest[node] + 1)
+    return levels
 
 
 def _column_entries(pivots: list[tuple[int, np.ndarray]]) -> tuple[np.ndarray, np.ndarray]:
