@@ -11,7 +11,7 @@ from jax.extend.core import ClosedJaxpr, Literal
 
 import sqccqp_jax as sq
 from bench.families import dispatch
-from sqccqp_jax._backends.sparse import plan
+from sqccqp_jax._backends.sparse import schedule
 from sqccqp_jax._jax.targets import Target
 from sqccqp_jax._kkt import cholesky
 from sqccqp_jax.control._recurrence import recurrence
@@ -69,8 +69,10 @@ def test_small_factors_are_written_out(size):
 def test_rounds_are_whole_unless_their_memory_is_too_much():
     rounds = [np.ones((2, width), int) for width in (5000, 4500, 3)]
     with tracing_for(GPU):
-        assert [table.shape[1:] for table in plan._chunks(rounds, (0, 0), 10_000)] == [(2, 5000), (1, 3)]
-        assert all(table.shape[2] * 10**6 <= plan._MOST_ENTRIES for table in plan._chunks(rounds, (0, 0), 10**6))
+        assert [table.shape[1:] for table in schedule._chunks(rounds, (0, 0), 10_000)] == [(2, 5000), (1, 3)]
+        assert all(
+            table.shape[2] * 10**6 <= schedule._MOST_ENTRIES for table in schedule._chunks(rounds, (0, 0), 10**6)
+        )
 
 
 def test_an_export_for_a_gpu_is_the_program_that_a_gpu_would_trace():

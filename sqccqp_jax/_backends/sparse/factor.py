@@ -1,6 +1,7 @@
 """Runs a schedule: a sparse LDL' factorisation with a dense tail, and its solves, for all scenarios at once."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -30,7 +31,7 @@ def eliminate(
     for place, term in zip(places, terms, strict=True):
         slots = add_at(slots, place, term.T)
 
-    def update(slots: Slots, chunk: tuple[Array, Array, Array]) -> tuple[Slots, None]:
+    def update(slots: Slots, chunk: Sequence[Any]) -> tuple[Slots, None]:
         target, sources, weight = chunk
         # An accelerator would launch each of three gathers.
         left, right, pivot = (take(slots, each) for each in sources) if targets.on_cpu() else take(slots, sources)
