@@ -31,7 +31,7 @@ Canonical = tuple[Any, list[Any]]
 Rule = Callable[..., Canonical]
 
 _TALLEST_TOWER = 4
-"""The most second-order cones that are kept in place of power cones."""
+"""Up to so many second-order cones solve as fast as power cones, for a mean or an exponent below 1."""
 _SAME_EXPONENT = 1e-12
 """A fraction that is this near to the exponent differs from it only by rounding."""
 
@@ -122,13 +122,19 @@ def _perspective(atom: Any, arguments: Sequence[Any], **context: Any) -> Canonic
     return sign * (data[cp.settings.C] @ v + inverse[-1][cp.settings.OFFSET] * s), constraints
 
 
-def _unless_low(tower: Rule, exact: Rule) -> Rule:
-    """Keeps a low tower that is exact. CVXPY warns of approximation only if it is told of a solver, so it is not."""
+def _prefers_tower(atom: Any, height: int) -> bool:
+    """Exponents above 1 differ where a base ends at 0. There power cones are faster and surer only below 2."""
+    p = 0 if isinstance(atom, GeoMean) else atom.p_used if isinstance(atom, PowerApprox) else atom.p
+    return p >= 2 if p > 1 else height <= _TALLEST_TOWER
+
+
+def _better_of(tower: Rule, exact: Rule) -> Rule:
+    """A tower must be exact. CVXPY warns of a tall one only if it is told of a solver, so it is not."""
 
     def rule(atom: Any, arguments: Sequence[Any], **_: Any) -> Canonical:
         if atom.approx_error <= _SAME_EXPONENT:
             value, constraints = tower(atom, arguments)
-            if sum(isinstance(each, cp.SOC) for each in constraints) <= _TALLEST_TOWER:
+            if _prefers_tower(atom, sum(isinstance(each, cp.SOC) for each in constraints)):
                 return value, constraints
         return exact(atom, arguments)
 
@@ -139,7 +145,7 @@ _RULES: dict[type, Any] = {
     cp.PowConeND: _many_bases,
     cp.perspective: _perspective,
     GeoMean: _geo_mean,
-    GeoMeanApprox: _unless_low(geo_mean_approx_canon, _geo_mean),
-    PowerApprox: _unless_low(power_approx_canon, _power),
-    PnormApprox: _unless_low(pnorm_approx_canon, _pnorm),
+    GeoMeanApprox: _better_of(geo_mean_approx_canon, _geo_mean),
+    PowerApprox: _better_of(power_approx_canon, _power),
+    PnormApprox: _better_of(pnorm_approx_canon, _pnorm),
 }

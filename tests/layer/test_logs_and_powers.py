@@ -113,6 +113,14 @@ def test_a_power_has_the_value_and_the_domain_that_cvxpy_gives_it(p):
 
 
 @pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(("p", "powers"), [(0.25, ()), (0.31, (0.31,)), (1.5, (2 / 3,)), (2.77, ()), (4, ())])
+def test_the_form_of_a_power(p, powers):
+    x = cp.Variable()
+    cones = Layer(cp.Problem(cp.Minimize(np.sign(p - 1) * x**p))).problem().first.cones
+    assert (cones.powers if cones else ()) == pytest.approx(powers)
+
+
+@pytest.mark.filterwarnings("error")
 def test_exponents_are_not_rounded_and_nothing_warns():
     x, p = cp.Variable(3), np.pi
     cost = cp.sum(x**p) + cp.pnorm(x, p) - cp.geo_mean(x[:2], [1, p - 1]) + cp.sum(cp.inv_pos(x) - cp.sqrt(x))
