@@ -73,7 +73,7 @@ class HomogeneousEquations:
     def __init__(
         self, kkt: KKT, kappa: Scalar, residuals: Residuals, target: RowVector | None, rounding: Scalar
     ) -> None:
-        self.kkt, self.kappa, self.residuals, self.target = kkt, kappa, residuals, target
+        self.kkt, self.kappa, self.residuals, self.smoothed = kkt, kappa, residuals, target is not None
         self.system, self.point = system, point = kkt.system, kkt.scales.point
         self.G = system.total_complementarity(point, target) + kappa
         self.embedded = rounding < self.G
@@ -128,8 +128,9 @@ class HomogeneousEquations:
 
     def _of_tau(self, aim: Aim) -> Scalar:
         """The last three terms of (3)."""
-        total = self.system.sum_rows(self.point.dual * aim.d) + aim.d_kappa + aim.rho * self.G
-        return total if self.target is None else jnp.where(self.system.max(self.target) > 0, 0, total)
+        if self.smoothed:
+            return jnp.zeros_like(self.G)
+        return self.system.sum_rows(self.point.dual * aim.d) + aim.d_kappa + aim.rho * self.G
 
     def _with_tau(self, at_zero: Pair, of_tau: ArrayLike) -> Bordered:
         """Completes the solution of (1) at Δτ = 0 by (3), whose right-hand side is given."""

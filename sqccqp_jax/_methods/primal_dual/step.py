@@ -61,8 +61,6 @@ def predictor_corrector(
 ) -> Step:
     """The step from where the last one ended, towards the central path s·λ = μ · `weights` + target."""
     system, point, kappa, target = at.scales.system, last.iterate.point, last.iterate.kappa, request.target
-    if system.cones.has_domains and target is None:
-        at, target = _holding_mu(at, request, weights)
 
     # Factor the equations, and find μ.
     kkt = KKT.factor(at.scales, at.residuals.Qv, safeguards.regularisation, last.extrapolation.quad_duals)
@@ -77,7 +75,7 @@ def predictor_corrector(
     combined = Aim(
         rho=1 - sigma,
         d=equations.affine.d
-        + (sigma * mu * weights - _second_order_products(at, request, affine, target)) * kkt.scaling.over_dual,
+        + (sigma * mu * weights - _second_order_products(at, request, affine)) * kkt.scaling.over_dual,
         d_kappa=sigma * mu - kappa - affine.tau * (affine.tau * kappa + affine.kappa),
         h=_second_order_residuals(system, point, affine.change, last.extrapolation),
     )
@@ -98,17 +96,6 @@ def predictor_corrector(
     return select(sound, step, Step.none(system, last.iterate, length=0, decrease=0))
 
 
-def _holding_mu(at: Measurement, request: Request, weights: RowVector) -> tuple[Measurement, RowVector]:
-    """A target at the present μ, with no embedding, if the gap is met but the point is outside a cone's domain.
-
-    An argument that tends to zero falls as fast as its residual, and so passes it only while μ stays.
-    """
-    system, holds = at.scales.system, (at.errors.gap <= request.tol) & ~at.in_domain
-    mu = system.total_complementarity(at.scales.point) / system.sum_rows(weights)
-    unembedded = dataclasses.replace(at, gap_rounding=jnp.where(holds, jnp.inf, at.gap_rounding))
-    return unembedded, jnp.where(holds, mu, 0) * weights
-
-
 def _shifted(at: Measurement, request: Request, parameters: Parameters) -> Residuals:
     """The residuals that the step is to remove. They are those of a problem within `tol` of the user's."""
     system, residuals = at.scales.system, at.residuals
@@ -121,9 +108,7 @@ def _shifted(at: Measurement, request: Request, parameters: Parameters) -> Resid
     primal = residuals.primal
     if system.has_quadratic_rows:
         primal = system.devices.cond(parameters.relaxation > 0, relaxed, lambda: residuals.primal)
-    return dataclasses.replace(
-        residuals, primal=at.scales.point.cones.tightened(primal, at.scales.magnitudes.terms.rows)
-    )
+    return dataclasses.replace(residuals, primal=at.scales.point.cones.tightened(primal, at.scales.magnitudes.terms.rows))
 
 
 def _centring(system: System, affine: Direction) -> Scalar:
@@ -132,11 +117,11 @@ def _centring(system: System, affine: Direction) -> Scalar:
     return shortfall**2 * jnp.minimum(shortfall, system.settings.max_centring_factor)
 
 
-def _second_order_products(at: Measurement, request: Request, affine: Direction, target: RowVector | None) -> RowVector:
+def _second_order_products(at: Measurement, request: Request, affine: Direction) -> RowVector:
     """Mehrotra's Δs·Δλ: what the whole affine step would leave of s·λ − target, in the model's own variables."""
     system, point, change, tau = at.scales.system, at.scales.point, affine.change, 1 + affine.tau
     products = point.cones.products(tau * point.slack + change.slack, tau * point.dual + change.dual)
-    products = products if target is None else products - tau**2 * target
+    products = products if request.target is None else products - tau**2 * request.target
 
     def at_kinks() -> RowVector:
         """Near a kink the affine step only halves s and λ, and Mehrotra's term gains another eighth.
