@@ -135,7 +135,10 @@ def moreau(problem, form, direction, dtype):
     def value(q):
         return solver.solve(jnp.asarray(P.data), jnp.asarray(A.data), q, jnp.asarray(b)).x[: len(direction)] @ direction
 
-    return jax.grad(value)(jnp.asarray(form.q))[: len(direction)]
+    try:
+        return np.asarray(jax.grad(value)(jnp.asarray(form.q))[: len(direction)])
+    except jax.errors.JaxRuntimeError:  # Its backward pass raises when it cannot factor. That counts as a miss.
+        return np.nan
 
 
 def rows(kind, count, seed):
