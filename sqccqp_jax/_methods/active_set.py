@@ -23,7 +23,7 @@ class ActiveSet:
     settled: Bool[Array, ""]
     """Whether every inequality is one or the other, or is at a kink."""
     resolved: Bool[Array, ""]
-    """The same, but for those whose slack or multiplier has been as small as a kink's."""
+    """The same, but for those whose side can make no difference to a derivative."""
 
     @classmethod
     def unknown(cls, system: System) -> "ActiveSet":
@@ -46,8 +46,9 @@ class ActiveSet:
 
         kink = (error >= settings.degenerate) & (point.slack <= settings.kink_width * tol * slack_scale(scales))
         doubtful = system.inequality & ~(active | inactive | kink)
-        visible = point.slack > settings.kink_width * tol * point.cones.sizes_in_frame(scales.rows_with_floor(1))
-        # In a tower of cones, a slack may fall only as a small power of its multiplier.
-        vanishing = point.dual <= settings.kink_width * tol * scales.price
-        resolved = self.resolved | ~system.any(doubtful & visible & ~vanishing)
+        # A doubtful row keeps its W. That is harmless if its slack is as small as a kink's, or its multiplier is, as in
+        # a tower of cones. It is also harmless if the multiplier is negligible beside the slack.
+        slack, width = point.slack / point.cones.sizes_in_frame(scales.rows_with_floor(1)), settings.kink_width * tol
+        harmless = (slack <= width) | (point.dual <= jnp.maximum(width, jnp.sqrt(tol) * slack) * scales.price)
+        resolved = self.resolved | ~system.any(doubtful & ~harmless)
         return ActiveSet(active, inactive, ~system.any(doubtful), resolved)
