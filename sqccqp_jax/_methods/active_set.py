@@ -11,9 +11,8 @@ from jaxtyping import Array, Bool
 
 from .._jax.records import record
 from .._kkt.layout import Scalar
-from .._kkt.scales import Scales
 from .._kkt.system import Point, RowMask, System
-from .termination import slack_scale
+from .termination import Measurement, has_clear_slack, slack_scale
 
 
 @record
@@ -31,10 +30,10 @@ class ActiveSet:
             jnp.zeros_like(system.inequality), jnp.zeros_like(system.inequality), jnp.asarray(False), jnp.asarray(False)
         )
 
-    def update(self, earlier: Point, scales: Scales, tol: Scalar) -> "ActiveSet":
-        """From the earlier point to that of the `scales`. A row keeps its side unless this step shows the other."""
-        system, settings = scales.system, scales.system.settings
-        point = scales.point
+    def update(self, earlier: Point, latest: Measurement, tol: Scalar) -> "ActiveSet":
+        """From the earlier point to the latest. A row keeps its side unless this step shows the other."""
+        scales = latest.scales
+        system, settings, point = scales.system, scales.system.settings, scales.point
         of_slack, of_dual = point.slack / earlier.slack, point.dual / earlier.dual
         falling, staying = jnp.minimum(of_slack, of_dual), jnp.maximum(of_slack, of_dual)
         # The share by which the one that stays would still change, if the other went on to zero along the same line.
@@ -46,9 +45,12 @@ class ActiveSet:
 
         kink = (error >= settings.degenerate) & (point.slack <= settings.kink_width * tol * slack_scale(scales))
         doubtful = system.inequality & ~(active | inactive | kink)
-        # A doubtful row keeps its W. That is harmless if its slack is as small as a kink's, or its multiplier is, as in
-        # a tower of cones. It is also harmless if the multiplier is negligible beside the slack.
+        # A doubtful row keeps its W. That is harmless if its slack or the force of its multiplier is as small as at a
+        # kink, or if that force is negligible beside the slack.
         slack, width = point.slack / point.cones.sizes_in_frame(scales.rows_with_floor(1)), settings.kink_width * tol
-        harmless = (slack <= width) | (point.dual <= jnp.maximum(width, jnp.sqrt(tol) * slack) * scales.price)
+        force = jnp.where(has_clear_slack(scales, tol), jnp.sqrt(latest.errors.complementarity), 1)
+        harmless = (slack <= width) | (
+            jnp.minimum(point.dual / scales.price, force) <= jnp.maximum(width, jnp.sqrt(tol) * slack)
+        )
         resolved = self.resolved | ~system.any(doubtful & ~harmless)
         return ActiveSet(active, inactive, ~system.any(doubtful), resolved)

@@ -60,7 +60,7 @@ class Progress:
         if request.smoothed is not True:
             active_set = scales.system.devices.cond(
                 polishes & met & best.is_near(tol),
-                lambda: best.active_set.update(best.point, scales, tol),
+                lambda: best.active_set.update(best.point, latest, tol),
                 lambda: unknown,
             )
         polished = met & (~polishes | (active_set.settled & unbiased & self.converged & latest.in_domain))

@@ -9,7 +9,7 @@ from .._cones.cone import share
 from .._jax.records import record
 from .._kkt.layout import Pair, RowVector, Scalar
 from .._kkt.scales import Scales
-from .._kkt.system import Residuals
+from .._kkt.system import Residuals, RowMask
 from .request import Request
 
 
@@ -105,13 +105,17 @@ def slack_scale(scales: Scales) -> RowVector:
     return scales.point.cones.sizes_in_frame(jnp.minimum(scales.rows_with_floor(1), 1))
 
 
+def has_clear_slack(scales: Scales, tol: Scalar) -> RowMask:
+    return scales.system.inequality & (scales.point.slack > jnp.sqrt(tol) * slack_scale(scales))
+
+
 def _complementarity(scales: Scales, residuals: Residuals, divisors: Pair, tol: Scalar) -> Scalar:
     """The part of r_dual that the multipliers of rows with clear slack account for.
 
     The gap is one sum, in which a rare scenario or a cheap variable is lost. This looks at each variable.
     """
     system, point = scales.system, scales.point
-    clear = system.inequality & (point.slack > jnp.sqrt(tol) * slack_scale(scales))
+    clear = has_clear_slack(scales, tol)
     force = system.magnitude(system.adjoint(residuals.Qv, point.cones.to_rest(jnp.where(clear, point.dual, 0))))
     return jnp.minimum(system.max(force / divisors.v), 1) ** 2
 

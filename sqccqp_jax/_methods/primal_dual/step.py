@@ -108,7 +108,9 @@ def _shifted(at: Measurement, request: Request, parameters: Parameters) -> Resid
     primal = residuals.primal
     if system.has_quadratic_rows:
         primal = system.devices.cond(parameters.relaxation > 0, relaxed, lambda: residuals.primal)
-    return dataclasses.replace(residuals, primal=at.scales.point.cones.tightened(primal, at.scales.magnitudes.terms.rows))
+    return dataclasses.replace(
+        residuals, primal=at.scales.point.cones.tightened(primal, at.scales.magnitudes.terms.rows)
+    )
 
 
 def _centring(system: System, affine: Direction) -> Scalar:
