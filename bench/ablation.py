@@ -57,6 +57,7 @@ ABLATIONS = {
     "Lazy refinement": {"refine_below": math.inf},
     "Cutting the regularisation": {"regularisation_cut": 1},
     "Raising the regularisation": {"noisy_solve": math.inf},
+    "Lowering it again": {"regularisation_decay": 1},
     "Scale from curvature": {"curvature_share": 0},
     "Polishing": {(progress, "_polishes"): lambda _: np.False_},
     "Restarts": {(restarts._Runs, "update"): _only_after_a_ray},

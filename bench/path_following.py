@@ -10,6 +10,9 @@ import sqccqp_jax as sq
 from .families import FAMILIES
 from .timing import measure, print_table
 
+WITH_CONES = "socp", "log-utility"
+"""The families that path following does not take."""
+
 
 def compare(name):
     problem = FAMILIES[name]()
@@ -33,4 +36,4 @@ def compare(name):
 if __name__ == "__main__":
     header = ["Family", "Statuses", "PrimalDual iterations", "LongStep values of μ", "LongStep Newton steps"]
     header += ["PrimalDual warm (s)", "LongStep warm (s)", "Ratio", "LongStep first call (s)"]
-    print_table(header, map(compare, sys.argv[1:] or [name for name in FAMILIES if name != "socp"]))
+    print_table(header, map(compare, sys.argv[1:] or [name for name in FAMILIES if name not in WITH_CONES]))

@@ -43,6 +43,7 @@ class Settings:
     # Regularisation and refinement.
     regularisation: float = 1e-9  # A share of each equation's terms. Near √eps its bias and the rounding are alike.
     regularisation_rise: float = 30  # After a factorisation that rounding spoiled.
+    regularisation_decay: float = 1.5  # Back to the usual, slowly, since the next factorisation is much like the last.
     regularisation_cut: float = 1e-4  # After a solve whose error was its bias, as with an ill-conditioned P.
     curvature_share: float = 0.1  # Of the distance over which curvature matters, below which no variable's scale falls.
     pivot_shift: float = 4  # In eps. Each pivot is raised by this share of itself, so rounding cannot turn its sign.

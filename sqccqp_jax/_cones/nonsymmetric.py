@@ -8,8 +8,8 @@ homogeneous, its gradient depends only on the ratio ρ = x₁/x₂, and a value 
 where k is the derivative of ∇f in −ln ρ. For exponents α + β = 1 it is a multiple of (ρ^−β, −ρ^α). The exponential cone
 is the case α = 1, and its formulas are the limits of the power cone's.
 
-In the code, the planes' multipliers are *weights*, those of the arguments are c₁ and c₂, and the tangent has the slack q
-and the multiplier m. Every small quantity is computed to a rounding of the change of frame, and not of the large ones.
+In the code, the planes' multipliers are *weights*, those of the arguments are c₁ and c₂, and the tangent has the slack
+q and the multiplier m. Each small quantity is computed to a rounding of the change of frame, and not of the large ones.
 """
 
 import abc
@@ -34,7 +34,7 @@ _LEAST_LEFT = 0.005
 _MARGIN = 4
 """In roundings of its terms, how far an argument is kept from zero."""
 _LOPSIDED = 4
-"""Beyond this logarithm of ρ in the arguments' units, a change in one's multiplier is far cheaper than in the other's."""
+"""Beyond this logarithm of ρ in the arguments' units, one's multiplier is far cheaper to change than the other's."""
 
 
 class _Multiplier(NamedTuple):
@@ -97,7 +97,7 @@ class Nonsymmetric(CurvedCone):
         return residual + self.to_frame(ratio, jnp.concatenate([*map(jnp.zeros_like, planes), x1, x2, 0 * tangent]))
 
     def products(self, ratio: ByCone, slack: Rows, dual: Rows) -> Rows:
-        """To second order in the tangents. Turning the frame takes q·m/2 from the planes, and as much from c₁ and c₂."""
+        """To second order in the tangents. Turning the frame takes q·m/2 from the planes, and from c₁ and c₂."""
         (*planes, x1, x2, q), (*weights, c1, c2, m) = self._split(slack), self._split(dual)
         (alpha, beta), turning, sizes = self._exponents(slack.dtype), q * m / 2, list(map(jnp.abs, weights))
         each = turning / (_total(sizes) + jnp.finfo(m.dtype).tiny)
@@ -139,7 +139,8 @@ class Nonsymmetric(CurvedCone):
 
         Turning the frame moves λ between c₁ and c₂. Of the frames that leave enough of both, this is the nearest to
         that of s. If there is none, λ must grow, which adds to r_dual. Near a face of the cone one argument's
-        multiplier is tiny and the other's is not, and then the tiny one grows.
+        multiplier is tiny and the other's is not, and then the tiny one grows. An absent cone has no λ, and
+        takes the frame of s.
         """
         (*planes, x1, x2, _), (*weights, c1, c2, _) = self._split(slack), self._split(dual)
         powers, weight = self._exponents(slack.dtype)[::-1], _total(weights)
@@ -154,7 +155,8 @@ class Nonsymmetric(CurvedCone):
         turn = jnp.clip(jnp.log(x1 / x2 / given.ratio) + cheaper, jnp.minimum(low, high), jnp.maximum(low, high))
         sides = zip(scales, rooms, (-turn, turn), powers, floors, strict=True)
         c1, c2 = (scale * jnp.maximum(room - _exp(log, power), floor) for scale, room, log, power, floor in sides)
-        return given.ratio * jnp.exp(turn), c1, c2
+        present = weight > 0
+        return jnp.where(present, given.ratio * jnp.exp(turn), x1 / x2), *(jnp.where(present, c, 0) for c in (c1, c2))
 
     def cold_start(self, ratio: None, slack: Rows) -> tuple[Rows, ByCone]:
         *_, x1, x2, _ = self._split(slack)

@@ -86,7 +86,8 @@ class Regularisation:
 
         def of_side(amount: Scalar, biased: Bool[Array, ""]) -> Scalar:
             cut = jnp.maximum(amount * settings.regularisation_cut, settings.eps)
-            return jnp.where(failed, settings.regularisation_rise * amount, jnp.where(biased, cut, amount))
+            settled = jnp.maximum(amount / settings.regularisation_decay, jnp.minimum(amount, 1))
+            return jnp.where(failed, settings.regularisation_rise * amount, jnp.where(biased, cut, settled))
 
         return Regularisation(of_side(self.primal, accuracy.primal_bias), of_side(self.dual, accuracy.dual_bias))
 

@@ -9,16 +9,17 @@ import sqccqp_jax as sq
 from sqccqp_jax.cvxpy import Layer
 
 
-def test_a_power_of_trades_that_are_zero():
-    """With a fee and a cost of ⅔|x|^1.5, a trade is 0 or solves x + √x = |wish| − fee."""
+@pytest.mark.parametrize("power", [1.5, 3], ids=["a power cone", "a tower of second-order cones"])
+def test_a_power_of_trades_that_are_zero(power):
+    """With a fee and a cost of |x|^p / p, a trade is 0 or solves x + x^(p−1) = |wish| − fee."""
     x, wish = cp.Variable(12), cp.Parameter(12)
-    cost = cp.sum_squares(x - wish) / 2 + 0.8 * cp.norm1(x) + 2 / 3 * cp.sum(cp.power(cp.abs(x), 1.5))
+    cost = cp.sum_squares(x - wish) / 2 + 0.8 * cp.norm1(x) + cp.sum(cp.power(cp.abs(x), power)) / power
     wishes = np.random.default_rng(7).normal(size=(64, 12))
     result = jax.vmap(Layer(cp.Problem(cp.Minimize(cost)), [wish], [x]))(wishes)
     assert not result.status.any()
     assert result.solution.iterations.max() <= 40
     root = np.sqrt(0.25 + np.maximum(abs(wishes) - 0.8, 0)) - 0.5
-    np.testing.assert_allclose(result.variables[0], np.sign(wishes) * root**2, atol=1e-6)
+    np.testing.assert_allclose(result.variables[0], np.sign(wishes) * root ** (2 if power == 1.5 else 1), atol=1e-6)
 
 
 @pytest.mark.parametrize(("dtype", "decades", "tolerance"), [("float32", 5, 1e-3), ("float64", 9, 1e-6)])

@@ -208,3 +208,12 @@ def test_a_derivative_whose_solve_fails_is_nan(monkeypatch):
     monkeypatch.setattr(exact, "KKT", Broken)
     problem = sq.Problem(sq.Stage(sq.Cost(jnp.ones(7), P_diag=np.ones(7))))
     assert np.isnan(jax.grad(lambda problem: sq.solve(problem).x.sum())(problem).first.cost.q).all()
+
+
+def test_a_quadratic_row_without_an_interior_holds_its_variables():
+    """|y|² ≤ 0 has no multiplier. With y = x − target, x is the target."""
+    target, square = np.linspace(-1, 2, 6), np.diag(np.geomspace(1e-4, 1, 6))
+    rows = {"eq": sq.Linear(np.eye(6), -target, -np.eye(6)), "quad": sq.Quadratic(square[None], b=0.0)}
+    solution = solve(sq.Problem(sq.Stage(sq.Cost(np.ones(6))), sq.Stage(sq.Cost(np.zeros((3, 6))), **rows)))
+    assert status(solution) in ("SOLVED", "INACCURATE")
+    np.testing.assert_allclose(solution.x, target, atol=1e-2)
