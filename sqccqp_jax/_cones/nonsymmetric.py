@@ -156,7 +156,8 @@ class Nonsymmetric(CurvedCone):
         sides = zip(scales, rooms, (-turn, turn), powers, floors, strict=True)
         c1, c2 = (scale * jnp.maximum(room - _exp(log, power), floor) for scale, room, log, power, floor in sides)
         present = weight > 0
-        return jnp.where(present, given.ratio * jnp.exp(turn), x1 / x2), *(jnp.where(present, c, 0) for c in (c1, c2))
+        ratio = jnp.where(present, given.ratio * jnp.exp(turn), x1 / x2)
+        return ratio, jnp.where(present, c1, 0), jnp.where(present, c2, 0)
 
     def cold_start(self, ratio: None, slack: Rows) -> tuple[Rows, ByCone]:
         *_, x1, x2, _ = self._split(slack)

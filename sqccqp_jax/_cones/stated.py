@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 from typing import Any
 
 import jax.numpy as jnp
@@ -28,8 +29,9 @@ class StageCones:
     def of(cls, cones: Cones | None) -> "StageCones":
         if cones is None:
             return cls()
-        given = (SecondOrder, cones.sizes), (Exponential, cones.exponential), (Power, cones.powers)
-        return cls(tuple(kind(which) for kind, which in given if which), getattr(cones, "order", ()))
+        kinds = SecondOrder(cones.sizes), Exponential(cones.exponential), Power(cones.powers)
+        given = cones.sizes, cones.exponential, cones.powers
+        return cls(tuple(itertools.compress(kinds, given)), getattr(cones, "order", ()))
 
     def __len__(self) -> int:
         """The rows at rest."""

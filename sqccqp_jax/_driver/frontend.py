@@ -65,6 +65,6 @@ def name_duals(stage: AbstractStage, dual: StageRows) -> StageDuals:
 
 
 def unname_duals(stage: AbstractStage, duals: StageDuals) -> StageRows:
-    cones = [stage.cones.from_stated(duals.cones)] if stage.cones else []
+    cones = [stage.cones.from_stated(duals.cones)] if stage.cones and duals.cones is not None else []
     general = jnp.concatenate([duals.eq, duals.ineq, *cones, duals.quad], axis=1)
     return StageRows(general, jnp.where(stage.fixed(), duals.lower - duals.upper, duals.lower), duals.upper)

@@ -87,11 +87,12 @@ def _stacked(kind: str, blocks: dict[str, Any]) -> Any:
 
 def _sorted_cones(blocks: dict[str, Cones], stacked: dict[str, Any]) -> Cones:
     """One block of cones, given the arrays of several one above the other."""
-    kinds, orders = [], []
+    kinds: list[np.ndarray] = []
+    orders = []
     for name, block in blocks.items():
         check_cones(name, block)
         kind = np.repeat([0, 1, 2], [sum(block.sizes), 3 * block.exponential, 3 * len(block.powers)])
-        orders.append(sum(map(len, kinds)) + np.array(getattr(block, "order", range(len(kind))), int))
+        orders.append(sum(len(earlier) for earlier in kinds) + np.array(getattr(block, "order", range(len(kind))), int))
         kinds.append(kind)
     cones = {
         name: functools.reduce(operator.add, (getattr(block, name) for block in blocks.values()))

@@ -39,7 +39,7 @@ class ActiveSet:
         # The share by which the one that stays would still change, if the other went on to zero along the same line.
         error = jnp.where(falling < jnp.minimum(staying**2, 1), jnp.abs(1 - staying) * falling / (1 - falling), 1)
         # Where neither moved, rounding alone would choose between them.
-        separated = system.inequality & (error <= settings.separation) & (falling < settings.progress_ratio)
+        separated = system.inequality & (error <= settings.separation) & (falling < 1 - settings.tol**0.5)
         active = jnp.where(separated, of_slack < of_dual, self.active)
         inactive = jnp.where(separated, of_slack > of_dual, self.inactive)
 

@@ -51,7 +51,7 @@ class RiccatiStage(AbstractStage):
 
     has_kernels = True
     linked = ()  # Its Schur complement is of low rank, and names no columns.
-    warm_start_share = 0.1  # A shifted plan errs at a few times only, so its largest error overstates its distance.
+    warm_start_share = 0.3  # A shifted plan errs at a few times only, so its largest error overstates its distance.
 
     @property
     def lanes(self) -> int | None:

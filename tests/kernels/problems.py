@@ -97,7 +97,7 @@ def in_a_general_frame(system, point):
     _, cones = system.cones.cold_start(point.slack)
     slack, dual = (jnp.where(tangential, 0.1 * jnp.sin(5 * rows), rows) for rows in (point.slack, point.dual))
     slack, dual, cones = cones.spectra(slack, dual)
-    return Point(point.v, *cones.between(slack, dual))
+    return Point(point.v, *cones.between(slack, dual, system.units.rows))
 
 
 def linear_algebra(system, phase=0.0):

@@ -85,7 +85,7 @@ def test_advice_is_in_the_terms_of_the_front_end():
 def test_verbose_under_vmap_names_the_member_of_each_line():
     lines = []
     solve = jax.vmap(lambda demand: sq.solve(shortfall(demand), verbose=lambda line: lines.append(line)))
-    solutions = solve(jnp.array([[2.0, 4.0], [-1.0, 900.0]]))
+    solutions = solve(jnp.array([[2.0, 4.0], [-1.0, -2.0]]))
     assert solutions.iterations[0] != solutions.iterations[1]
     jax.effects_barrier()
     header, *rows = (line.split() for line in lines)
