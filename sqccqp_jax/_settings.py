@@ -56,6 +56,7 @@ class Settings:
     start_slack: float = 3  # In units.
     start_mu: float = 10  # In units.
     warm_start_mu: float = 0.1  # A warm start's μ, as a share of the cold one's, over the guess's relative error.
+    shifted_plan_share: float = 0.3  # Of that, in control: a shifted plan errs at a few times only, and so is nearer.
     warm_start_gap: float = 1e6  # In gaps of a cold start. A guess from farther off takes longer than none.
 
     # The weights of the central path.

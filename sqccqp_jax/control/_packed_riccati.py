@@ -15,6 +15,7 @@ from .._kkt.packed import PackedStage, RoutineEquations
 from .._native.expression import Expression
 from .._native.routine import Routine, Slice
 from .._native.windows import Grouping, Window, triangle
+from .._settings import Settings
 from ._operators import Grid, IntegralForms, PathRows, Weights
 
 _MOST_IN_LANES = 2_000_000
@@ -72,6 +73,8 @@ class _Factor:
 
 @record
 class PackedRiccati(PackedStage):
+    warm_start_share = Settings.shifted_plan_share
+
     P: Weights
     A: PathRows
     Q: IntegralForms | None

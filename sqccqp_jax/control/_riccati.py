@@ -31,6 +31,7 @@ from .._jax import targets
 from .._jax.records import record
 from .._kkt.cholesky import inverse_factor
 from .._kkt.stage import AbstractStage, GeneralRows, StageEquations, Variables
+from .._settings import Settings
 from ._operators import Grid, IntegralForms, PathRows, Weights
 from ._packed_riccati import PackedRiccati, riccati_grouping
 from ._recurrence import recurrence, times
@@ -51,7 +52,7 @@ class RiccatiStage(AbstractStage):
 
     has_kernels = True
     linked = ()  # Its Schur complement is of low rank, and names no columns.
-    warm_start_share = 0.3  # A shifted plan errs at a few times only, so its largest error overstates its distance.
+    warm_start_share = Settings.shifted_plan_share
 
     @property
     def lanes(self) -> int | None:
