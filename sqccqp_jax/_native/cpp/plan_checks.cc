@@ -39,10 +39,16 @@ struct Reach {
   Index lowest = 0, highest = 0;
 };
 
+// A slot may point to this place.
+struct Link {
+  Index slot;
+  Place into;
+};
+
 class PlanChecker {
  public:
   PlanChecker(Plan plan, Span<const Span<char>> arguments, Span<const Span<char>> results)
-      : plan_(plan), loops_(loops_for(plan)), slots_(list(plan.header().slots)) {
+      : plan_(plan), loops_(loops_for(plan)), slots_(list(plan.header().slots)), misfits_(slots_.size) {
     const Header& header = plan.header();
     const Span<const Index> pools = list(header.pools);
     for (const auto [bytes, pool] : slots_)
@@ -59,6 +65,7 @@ class PlanChecker {
       check(result.place, result.bytes, 1);
     }
     check(header.main, plan.size);
+    check_alignment();
   }
 
  private:
@@ -75,15 +82,29 @@ class PlanChecker {
     return slots_[slot].bytes;
   }
 
-  void check(Place place, Index count, Index size) const {
+  void check(Place place, Index count, Index size) {
     require(is_entry_size(size) && within(count, kTooLarge) && place.offset % size == 0 &&
                 within(place.offset, bytes(place.slot) - count * size + 1),
             "an operand reaches outside its buffer");
+    misfits_[place.slot] |= size - 1;
   }
 
-  void check(Place place, Reach reach, Index size) const {
+  // A slot that points into another passes its need of alignment on to that one.
+  void check_alignment() {
+    for (bool passed_on = true; passed_on;) {
+      passed_on = false;
+      for (auto link = links_.rbegin(); link != links_.rend(); ++link) {
+        const Index misfits = misfits_[link->slot];
+        require(!(link->into.offset & misfits), "a slot is not aligned for its entries");
+        passed_on |= (misfits & ~misfits_[link->into.slot]) != 0;
+        misfits_[link->into.slot] |= misfits;
+      }
+    }
+  }
+
+  void check(Place place, Reach reach, Index size) {
     check(place, 0, size);
-    check({place.slot, place.offset + reach.lowest * size}, reach.highest - reach.lowest + 1, size);
+    check(Place{place.slot, place.offset + reach.lowest * size}, reach.highest - reach.lowest + 1, size);
   }
 
   // A block lies before whatever refers to it, so none can contain itself.
@@ -100,7 +121,7 @@ class PlanChecker {
         case Opcode::kUnshare:
         case Opcode::kRelease: bytes(subject); break;
         case Opcode::kReuse:
-        case Opcode::kShare:   check(from, bytes(subject), 1); break;
+        case Opcode::kShare:   check(Link{subject, from}); break;
         case Opcode::kPass:    record(Pass()); break;
         case Opcode::kNest:    record(Nest()); break;
         case Opcode::kCall:    record(Call()); break;
@@ -114,7 +135,12 @@ class PlanChecker {
     }
   }
 
-  void check(const Pass& pass, Index) const {
+  void check(Link link) {
+    check(link.into, bytes(link.slot), 1);
+    links_.push_back(link);
+  }
+
+  void check(const Pass& pass, Index) {
     const Span<const Operand> operands = list(pass.operands);
     const Span<const Step> steps = list(pass.steps);
     require(within(pass.length - 1, kTooLarge) && within(pass.registers, steps.size + 1), "a pass has a wrong size");
@@ -150,7 +176,7 @@ class PlanChecker {
     }
   }
 
-  void check(const Nest& nest, Index) const {
+  void check(const Nest& nest, Index) {
     require(within(nest.term, Term::kCount) && within(nest.combine, Combine::kCount) &&
                 within(nest.type, Type::kCount) && loops_.of(nest) && nest.axes.count >= 2 &&
                 within(nest.limit, kTooLarge),
@@ -192,14 +218,17 @@ class PlanChecker {
     require(!fault, fault);
   }
 
-  void check(Flag flag) const {
+  void check(Flag flag) {
     require(flag.width == 1 || flag.width == width_, "a flag has a wrong width");
     check(flag.place, flag.width, 1);
   }
 
-  void check(List<Move> moves) const {
-    for (const auto& [to, from, size] : list(moves))
-      require(is_entry_size(size) && bytes(to) == bytes(from), "a result moves to a slot of another size");
+  void check(List<Move> moves) {
+    for (const auto& [to, from, size] : list(moves)) {
+      require(bytes(to) == bytes(from), "a result moves to a slot of another size");
+      check({to, 0}, 0, size);
+      check(Link{to, {from, 0}});
+    }
   }
 
   void check(const Loop& loop, Index before) {
@@ -223,21 +252,28 @@ class PlanChecker {
     for (const List<Batched>& arrays : {map.arguments, map.results})
       for (const Batched& array : list(arrays)) {
         Reach members;
-        for (const auto [length, stride] : list(array.axes)) members.along(length, stride);
         check(array.place, 0, array.entry_size);
+        check({array.slot, 0}, 0, array.entry_size);
+        links_.push_back({array.slot, array.place});
+        for (const auto [length, stride] : list(array.axes)) {
+          members.along(length, stride);
+          links_.push_back({array.slot, {array.place.slot, stride}});
+        }
         for (Index shift : {members.lowest, members.highest})
-          check({array.place.slot, array.place.offset + shift}, bytes(array.slot) / map.width, 1);
+          check(Place{array.place.slot, array.place.offset + shift}, bytes(array.slot) / map.width, 1);
       }
     width_ = map.width;
     check(map.body, before);
     width_ = 1;
   }
 
-  void check(const Report& report, Index) const { check(report.message, report.bytes, 1); }
+  void check(const Report& report, Index) { check(report.message, report.bytes, 1); }
 
   const Plan plan_;
   const Loops& loops_;
   const Span<const Slot> slots_;
+  std::vector<Index> misfits_;  // For each slot, the bits that must be clear in its address.
+  std::vector<Link> links_;
   Index width_ = 1;
   std::vector<Buffer> buffers_;
 };
