@@ -32,6 +32,7 @@ if TYPE_CHECKING:
     from ._solve import solve as solve
     from ._sparse import Sparse as Sparse
     from ._sparsify import sparsify as sparsify
+    from ._tree import Tree as Tree
 
 # Names load on first use, so that `sqccqp --help` does not wait for JAX.
 _EXPORTS = {
@@ -45,6 +46,7 @@ _EXPORTS = {
     "_solve": ("solve",),
     "_sparse": ("Sparse",),
     "_sparsify": ("sparsify",),
+    "_tree": ("Tree",),
 }
 _HOME = {name: module for module, names in _EXPORTS.items() for name in names}
 _SUBMODULES = ("analysis", "control", "cvxpy", "hilbert", "plot")
