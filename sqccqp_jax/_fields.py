@@ -1,13 +1,14 @@
 """The fields of a stage by name, such as `ineq.T`, and their axes."""
 
 import dataclasses
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
 from ._problem import Cones, Cost, Linear, Problem, Quadratic, Stage
+from ._tree import Tree
 
 BLOCKS = {"cost": Cost, "eq": Linear, "ineq": Linear, "quad": Quadratic, "cones": Cones, "expectation": Linear}
-# The axes of each field in one scenario: n variables, m rows, and the x of the first stage.
+# The axes of each field in one scenario: n variables, m rows, and the x of the stage before.
 _AXES = {"q": "n", "P": "nn", "P_diag": "n", "constant": "", "A": "mn", "b": "m", "T": "mx", "lower": "n", "upper": "n"}
 
 
@@ -19,6 +20,7 @@ class Linking:
 
 
 Holder = TypeVar("Holder", Stage, Linking)
+Staged = TypeVar("Staged", Problem, Tree)
 
 
 def axes_of(name: str) -> str:
@@ -56,15 +58,28 @@ def constraints(stage: Stage) -> dict[str, Any]:
     return {name: block for name in BLOCKS if name != "cost" and (block := getattr(stage, name, None)) is not None}
 
 
-def holders(problem: Problem) -> dict[str, Any]:
-    """What holds a problem's arrays, by the prefix of their names in a message."""
-    found = {"first.": problem.first, "second.": problem.second, "": Linking(problem.expectation)}
-    return {prefix: holder for prefix, holder in found.items() if holder is not None}
+def stages_of(problem: Problem | Tree) -> dict[str, Stage]:
+    """From the root, by the prefix of their fields' names in a message."""
+    if isinstance(problem, Tree):
+        return {f"stages[{index}].": stage for index, stage in enumerate(problem.stages)}
+    return {"first.": problem.first} | ({} if problem.second is None else {"second.": problem.second})
 
 
-def map_holders(function: Callable[[str, Any], Any], problem: Problem) -> Problem:
-    new = {prefix: function(prefix, holder) for prefix, holder in holders(problem).items()}
-    return Problem(new["first."], new.get("second."), problem.probabilities, new[""].expectation)
+def with_stages(problem: Staged, stages: Sequence[Stage]) -> Staged:
+    if isinstance(problem, Tree):
+        return dataclasses.replace(problem, stages=tuple(stages))
+    return dataclasses.replace(problem, first=stages[0], second=stages[1] if stages[1:] else None)
+
+
+def holders(problem: Problem | Tree) -> dict[str, Any]:
+    """What holds a problem's arrays: its stages, and last its rows in expectation, which a tree never has."""
+    return {**stages_of(problem), "": Linking(getattr(problem, "expectation", None))}
+
+
+def map_holders(function: Callable[[str, Any], Any], problem: Staged) -> Staged:
+    *stages, linking = (function(prefix, holder) for prefix, holder in holders(problem).items())
+    problem = with_stages(problem, stages)
+    return problem if isinstance(problem, Tree) else dataclasses.replace(problem, expectation=linking.expectation)
 
 
 def varies(name: str, value: Any) -> bool:

@@ -12,7 +12,7 @@ from ._backends.build import build, calibrate
 from ._driver.derivatives import differentiable, gate
 from ._driver.frontend import name_duals
 from ._driver.run import implied_value, run_method
-from ._driver.validation import as_arrays, standardise, warn_of_truncation
+from ._driver.validation import as_arrays, expect_two_stages, standardise, warn_of_truncation
 from ._fields import constraints, scenario_axes
 from ._jax.devices import Devices
 from ._jax.records import public_record
@@ -78,6 +78,7 @@ def recourse(problem: Problem, x: Float[ArrayLike, "n1"], mu: ArrayLike) -> Reco
 
 
 def checked_arguments(problem: Problem, x: Any, mu: Any) -> tuple[Problem, Any]:
+    expect_two_stages("the paper's recourse and barrier functions", problem)
     problem, x = as_arrays(problem), x if isinstance(x, jax.Array | np.ndarray) else jnp.asarray(x)
     if problem.expectation is not None or any(stage and stage.cones for stage in (problem.first, problem.second)):
         raise ValueError(

@@ -59,7 +59,7 @@ class Duals:
     first: Any
     """A `StageDuals`, or what `control.solve` or `hilbert.solve` gives in its place."""
     second: Any
-    """The same for the scenarios, with a leading axis K."""
+    """The same for the scenarios, with a leading axis K. For a `Tree`, a tuple with one for each later stage."""
     expectation: Float[Array, "m"] | None = None
     """Of the rows in expectation. None if the problem has no `expectation`."""
 
@@ -121,7 +121,7 @@ class Solution:
     x: Any
     """The first-stage decision, `(n1,)`."""
     y: Any
-    """The decision in each scenario, `(K, n2)`."""
+    """The decision in each scenario, `(K, n2)`. For a `Tree`, a tuple with the nodes of each later stage."""
     objective: Float[Array, ""]
     """The expected cost: inf if `INFEASIBLE`, −inf if `UNBOUNDED`, and NaN if `INVALID_DATA`."""
     status: Int[Array, ""]

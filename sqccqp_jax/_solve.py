@@ -14,6 +14,7 @@ from ._driver.entry import solve_with
 from ._driver.frontend import Frontend, Parts, Stages, name_duals, unname_duals
 from ._driver.options import Options
 from ._driver.validation import as_arrays, standardise, warn_of_truncation
+from ._fields import stages_of
 from ._jax.records import record
 from ._kkt.layout import FlatLayout
 from ._kkt.system import Units
@@ -21,10 +22,11 @@ from ._methods.method import Method
 from ._methods.primal_dual import PrimalDual
 from ._problem import Problem
 from ._solution import Duals, Solution, StageDuals
+from ._tree import Tree
 
 
 def solve(
-    problem: Problem,
+    problem: Problem | Tree,
     method: Method = PrimalDual(),  # noqa: B008 (immutable)
     *,
     tol: ArrayLike | None = None,
@@ -34,17 +36,17 @@ def solve(
     mesh: jax.sharding.Mesh | None = None,
     verbose: bool | Callable[[str], object] = False,
 ) -> Solution:
-    """Solves a convex QCQP of one or two stages. It works under any JAX transform.
+    """Solves a convex QCQP of one or two stages, or on a scenario tree. It works under any JAX transform.
 
     Args:
         problem: The data.
-        method: `PrimalDual()`, `LongStep()` or `ShortStep()`.
+        method: `PrimalDual()` or, for at most two stages, `LongStep()` or `ShortStep()`.
         tol: The relative residuals and gap to reach. The default is 1e-8 in float64 and 1e-5 in float32.
         max_iter: A static limit on iterations. The default fits the method.
         smoothing: μ > 0 returns the minimiser of the cost plus μ times the logarithmic barriers, each scenario's
             weighted by its probability. That point is smooth in the data, even for an LP.
         warm_start: The solution of a similar problem of the same shape.
-        mesh: Devices to spread the scenarios over.
+        mesh: Devices to spread the scenarios over, or the subtrees below the root.
         verbose: `True` prints an iteration table as the solve runs, and a function is called with each of its lines.
 
     Returns:
@@ -65,7 +67,7 @@ def solve(
 
 
 def solve_silently(
-    problem: Problem,
+    problem: Problem | Tree,
     method: Method = PrimalDual(),  # noqa: B008 (immutable)
     *,
     warm_start: Solution | None = None,
@@ -73,7 +75,8 @@ def solve_silently(
 ) -> tuple[Solution, Callable[[], Faults]]:
     """`solve` without its warnings, which a filter could hide only from all threads at once. The rest explains them."""
     options, problem = Options.checked(method, **given), standardise(problem)
-    solution = solve_with(_Arrays(), problem, jnp.result_type(problem.first.cost.q), options, warm_start)
+    root, *_ = stages_of(problem).values()
+    solution = solve_with(_Arrays(), problem, jnp.result_type(root.cost.q), options, warm_start)
     return solution, lambda: faults_of(problem)
 
 
@@ -81,15 +84,17 @@ def solve_silently(
 class _Arrays(Frontend):
     """The front end for problems given as arrays."""
 
-    def build(self, problem: Problem) -> Stages:
+    def build(self, problem: Problem | Tree) -> Stages:
         return build(problem)
 
     def calibrate(self, layout: FlatLayout) -> tuple[Units, Bool[Array, ""]]:
         return calibrate(layout)
 
-    def present(self, problem: Problem, stages: Stages, parts: Parts) -> tuple[Array, Array, Duals]:
+    def present(self, problem: Problem | Tree, stages: Stages, parts: Parts) -> tuple[Array, Any, Duals]:
         (x, *y), (first, *second) = parts[0], map(name_duals, stages, parts[1])
         first = jax.tree.map(lambda leaf: leaf[0], first)
+        if isinstance(problem, Tree):
+            return x[0], tuple(y), Duals(first, tuple(second))
         if (E := stages[-1].E) is not None:
             own, expectation = jnp.split(first.ineq, [len(first.ineq) - E.shape[1]])
             return x[0], y[0], Duals(dataclasses.replace(first, ineq=own), second[0], expectation)
@@ -98,9 +103,10 @@ class _Arrays(Frontend):
         empty = jnp.zeros((0, 0), x.dtype)
         return x[0], empty, Duals(first, StageDuals(empty, empty, empty, empty, empty))
 
-    def absorb(self, problem: Problem, stages: Stages, x: Array, y: Array, duals: Duals) -> Parts:
+    def absorb(self, problem: Problem | Tree, stages: Stages, x: Array, y: Any, duals: Duals) -> Parts:
         first = duals.first
         if duals.expectation is not None:
             first = dataclasses.replace(first, ineq=jnp.concatenate([first.ineq, duals.expectation]))
         first = jax.tree.map(lambda leaf: leaf[None], first)
-        return [x[None], y][: len(stages)], list(map(unname_duals, stages, [first, duals.second]))
+        y, second = (y, duals.second) if isinstance(problem, Tree) else ([y], [duals.second])
+        return [x[None], *y][: len(stages)], list(map(unname_duals, stages, [first, *second]))

@@ -1,5 +1,6 @@
 """Choosing between dense and sparse matrices."""
 
+import functools
 from typing import Any
 
 import jax
@@ -9,11 +10,11 @@ import numpy as np
 from ._backends.build import build
 from ._backends.costs import cost
 from ._driver.validation import as_arrays, standardise
-from ._fields import axes_of, fields, map_fields, varies
+from ._fields import Staged, axes_of, fields, map_fields, stages_of, varies, with_stages
 from ._jax.devices import Devices
 from ._kkt.layout import FlatLayout
 from ._kkt.system import stated_rhs
-from ._problem import Problem, Stage
+from ._problem import Stage
 from ._sparse import Sparse
 
 # Below this cost of an iteration, plain arrays' convenience matters more than their speed.
@@ -21,25 +22,21 @@ _NEGLIGIBLE = 2e5
 _FILLED = 0.4
 
 
-def sparsify(problem: Problem, sparse: bool | None = None) -> Problem:
+def sparsify(problem: Staged, sparse: bool | None = None) -> Staged:
     """Returns the same problem, with each stage's matrices as `Sparse` or as dense arrays, whichever solves faster.
 
     It reads values to find the nonzeros of dense matrices, so call it once, outside any transform. A `Sparse` keeps
     its pattern, zeros included, so problems of one pattern get one form and share a program.
 
     Args:
-        problem: The data.
+        problem: A `Problem` or a `Tree`.
         sparse: True or False makes every stage so, in place of the estimate.
     """
     problem = as_arrays(problem)
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(problem)):
         raise TypeError("sparsify reads the values of the data, so it must be called outside jit, vmap and grad")
     jax.eval_shape(standardise, problem)
-    given = [stage for stage in (problem.first, problem.second) if stage is not None]
-
-    def having(stages: list[Stage]) -> Problem:
-        return Problem(stages[0], stages[1] if stages[1:] else None, problem.probabilities, problem.expectation)
-
+    given, having = list(stages_of(problem).values()), functools.partial(with_stages, problem)
     if sparse is not None:
         return having([map_fields(_to_sparse if sparse else _to_dense, stage) for stage in given])
     stored = [map_fields(_to_sparse, stage) for stage in given]
@@ -51,7 +48,7 @@ def sparsify(problem: Problem, sparse: bool | None = None) -> Problem:
     )
 
 
-def _as_factored(problem: Problem) -> tuple[Any, ...]:
+def _as_factored(problem: Staged) -> tuple[Any, ...]:
     layout = FlatLayout(build(standardise(problem)), Devices())
     if not layout.has_cones:
         return layout.stages

@@ -12,16 +12,18 @@ from jaxtyping import Array, Bool, Float
 
 from .. import _problem
 from .._cones.stated import StageCones
-from .._fields import Linking, fields, varies
+from .._fields import fields, holders, varies
 from .._jax.devices import Devices
 from .._jax.workarounds import not_constant
 from .._kkt.layout import FlatLayout
+from .._kkt.parents import ROOT, Parents, node_probabilities
 from .._kkt.stage import AbstractStage, as_weights
 from .._kkt.system import Units
 from .._native import routine_call
 from .._native.regions import in_region
 from .._scaling.units import estimate_units
 from .._sparse import Pattern, Sparse
+from .._tree import Tree, parent_indices
 from .cost_matrix import CostMatrix
 from .dense import DenseStage
 from .dense_matrix import DenseForms, DenseMatrix, diagonal, stack_rows
@@ -33,17 +35,25 @@ _ROW_BLOCKS = ("eq", "ineq", "expectation", "cones", "quad")
 """In the order of a stage's general rows."""
 
 
-def build(problem: _problem.Problem) -> tuple[AbstractStage, ...]:
-    one, data = jnp.ones(1, jnp.result_type(problem.first.cost.q)), _with_scenario_axes(problem.first)
-    if problem.second is None:
-        return (_stage(data, problem.first.cones, one, None),)
-    probabilities, E = jnp.asarray(problem.probabilities), None
-    if (linking := _with_scenario_axes(Linking(problem.expectation))) and linking["expectation.b"].size:
-        E, of_x = _in_expectation(linking, as_weights(probabilities), data["cost.q"].shape[1])
+def build(problem: _problem.Problem | Tree) -> tuple[AbstractStage, ...]:
+    root, *later, linking = holders(problem).values()
+    one, data = jnp.ones(1, jnp.result_type(root.cost.q)), _with_scenario_axes(root)
+    if not later:
+        return (_stage(data, root.cones, one, None),)
+    of_leaves, E = jnp.asarray(problem.probabilities), None
+    if (linking := _with_scenario_axes(linking)) and linking["expectation.b"].size:
+        E, of_x = _in_expectation(linking, as_weights(of_leaves), data["cost.q"].shape[1])
         data |= {"expectation.A": of_x, "expectation.b": linking["expectation.b"]}
-    first = _stage(data, problem.first.cones, one, None)
-    second = _stage(_with_scenario_axes(problem.second), problem.second.cones, probabilities, first.size)
-    return first, dataclasses.replace(second, E=E)
+    stages, parents = [_stage(data, root.cones, one, None)], parents_of(problem)
+    for given, above, probabilities in zip(later, parents, node_probabilities(of_leaves, parents), strict=True):
+        stage = _stage(_with_scenario_axes(given), given.cones, probabilities, stages[-1].size)
+        stages.append(dataclasses.replace(stage, parents=above, E=E))
+    return tuple(stages)
+
+
+def parents_of(problem: _problem.Problem | Tree) -> list[Parents]:
+    """Those of each stage after the root, of which there is at least one."""
+    return list(map(Parents.of, parent_indices(problem.parents))) if isinstance(problem, Tree) else [ROOT]
 
 
 def _with_scenario_axes(holder: Any) -> dict[str, Any]:
@@ -80,7 +90,7 @@ def units_of_stand_ins(layout: FlatLayout, stand_ins: list[_problem.Stage]) -> t
     return estimate_units(FlatLayout(build(problem), layout.devices))
 
 
-def faults_of(problem: _problem.Problem) -> Iterator[tuple[str, Any]]:
+def faults_of(problem: _problem.Problem | Tree) -> Iterator[tuple[str, Any]]:
     layout = FlatLayout(build(problem), Devices())
     return possible_faults(problem, layout, jax.jit(estimate_units)(layout)[0])
 

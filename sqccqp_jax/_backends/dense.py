@@ -16,6 +16,7 @@ from .._cones.frame_map import FrameMap
 from .._jax.devices import Devices
 from .._jax.records import record, static
 from .._kkt.cholesky import inverse_factor, is_definite
+from .._kkt.parents import ROOT, Parents
 from .._kkt.stage import AbstractStage, GeneralRows, StageEquations, Variables
 from .._native import routine_call
 from .._native.windows import Grouping
@@ -98,8 +99,8 @@ class DenseStage(AbstractStage):
         hessian = self._hessian(equations, schur_complement)
         dual, primal = elimination_costs(self, diagonal=hessian.ndim == 2)
         if primal < dual:
-            return _PrimalNormal.of(_as_matrix(hessian), jacobian, T, equations, self.equalities)
-        return _DualNormal.of(hessian, jacobian, T, equations.W, equations.pivot_shift)
+            return _PrimalNormal.of(_as_matrix(hessian), jacobian, T, equations, self.equalities, self.parents)
+        return _DualNormal.of(hessian, jacobian, T, equations.W, equations.pivot_shift, self.parents)
 
     def convexity(self, unit: Variables) -> Convexity:
         (P, Q), (eps_of_P, eps_of_Q), added = self.squares, self.matrix_eps, self.P.added
@@ -122,7 +123,7 @@ class DenseStage(AbstractStage):
         diagonal = equations.diagonal + self.probability * self.P.added
         terms = [] if self.P.matrix is None else [self.probability[:, :, None] * self.P.matrix.array]
         terms += [] if self.Q is None else [self.Q.combine(equations.quad_duals)]
-        terms += [] if schur_complement is None else [schur_complement.todense(self.size)[None]]
+        terms += [] if schur_complement is None else [schur_complement.todense(self.size)]
         return sum(terms, _as_matrix(diagonal)) if terms else diagonal
 
 
@@ -166,9 +167,12 @@ class _DualNormal:
     T: Float[Array, "#K m n1"] | None
     """Y T, or T if that is shared."""
     shared_T: bool = static()
+    parents: Parents
 
     @classmethod
-    def of(cls, hessian: Array, jacobian: Array, T: Array | None, W: Array, pivot_shift: Array) -> "_DualNormal":
+    def of(
+        cls, hessian: Array, jacobian: Array, T: Array | None, W: Array, pivot_shift: Array, parents: Parents = ROOT
+    ) -> "_DualNormal":
         if hessian.ndim == 2:
             X = 1 / hessian
             normal = _weighted_gram(jacobian, X)
@@ -178,20 +182,20 @@ class _DualNormal:
             normal = matmul(jacobian, jacobian.mT)
         Y = inverse_factor(with_raised_pivots(normal + _as_matrix(W), pivot_shift), lower=True)
         shared = T is not None and len(T) < len(Y)
-        return cls(X, jacobian, Y, T if T is None or shared else matmul(Y, T), shared)
+        return cls(X, jacobian, Y, T if T is None or shared else matmul(Y, T), shared, parents)
 
     def schur_complement(self, devices: Devices) -> SchurComplement:
         assert self.T is not None
         if self.shared_T:
-            return SchurComplement.whole(devices.sum(self.T[0].T @ gram_sum(self.Y) @ self.T[0]))
-        return SchurComplement.whole(devices.sum(gram_sum(self.T)))
+            return SchurComplement.whole(devices.sum(self.T[0].T @ gram_sum(self.parents, self.Y) @ self.T[0]))
+        return SchurComplement.whole(devices.sum(gram_sum(self.parents, self.T)))
 
     def forward(self, a: Variables, c: GeneralRows) -> tuple[tuple[Array, Array], Array | None]:
         a = self.X * a if self.X.ndim == 2 else rmatvec(self.X, a)
         c = matvec(self.Y, matvec(self.jacobian, a) - c)
         if self.T is None:
             return (a, c), None
-        return (a, c), rmatvec_sum(self.T, rmatvec(self.Y, c) if self.shared_T else c)
+        return (a, c), rmatvec_sum(self.T, rmatvec(self.Y, c) if self.shared_T else c, self.parents)
 
     def backward(self, work: tuple[Array, Array], dx: Array | None) -> tuple[Variables, GeneralRows]:
         a, c = work
@@ -213,15 +217,16 @@ class _PrimalNormal:
     folded: Float[Array, "#K m_folded n"]
     W: GeneralRows
     T: Float[Array, "#K m n1"] | None
+    parents: Parents
 
     @classmethod
     def of(
-        cls, hessian: Array, jacobian: Array, T: Array | None, equations: StageEquations, kept: int
+        cls, hessian: Array, jacobian: Array, T: Array | None, equations: StageEquations, kept: int, parents: Parents
     ) -> "_PrimalNormal":
         folded, W = jacobian[:, kept:], equations.W
         total = hessian + _weighted_gram(folded.mT, 1 / W[:, kept:])
         rest = _DualNormal.of(total, jacobian[:, :kept], None, W[:, :kept], equations.pivot_shift)
-        return cls(rest, hessian, folded, W, T)
+        return cls(rest, hessian, folded, W, T, parents)
 
     def schur_complement(self, devices: Devices) -> SchurComplement:
         # The usual T'D T less a correction cancels as D grows. The energy of the response to dx is the same matrix,
@@ -233,12 +238,12 @@ class _PrimalNormal:
         ddual = rest.Y.mT @ (rest.Y @ (rest.jacobian @ a + self.T[:, :kept]))
         dv = rest.X @ (a - rest.jacobian.mT @ ddual)
         violation = jnp.sqrt(inverse_W) * (matmul(self.folded, dv) + self.T[:, kept:])
-        energy = jnp.einsum("kni,knj->ij", dv, self.hessian @ dv)
-        return SchurComplement.whole(devices.sum(energy + gram_sum(violation) + gram_sum(jnp.sqrt(W) * ddual)))
+        energy = gram_sum(self.parents, dv, self.hessian @ dv) + gram_sum(self.parents, violation)
+        return SchurComplement.whole(devices.sum(energy + gram_sum(self.parents, jnp.sqrt(W) * ddual)))
 
     def forward(self, a: Variables, c: GeneralRows) -> tuple[tuple[Array, Array], Array | None]:
         dv, ddual = self._solve(a, c)
-        return (dv, ddual), None if self.T is None else rmatvec_sum(self.T, ddual)
+        return (dv, ddual), None if self.T is None else rmatvec_sum(self.T, ddual, self.parents)
 
     def backward(self, work: tuple[Array, Array], dx: Array | None) -> tuple[Variables, GeneralRows]:
         if self.T is None or dx is None:

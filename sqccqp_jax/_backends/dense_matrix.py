@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 from .._jax import targets
 from .._jax.records import record
 from .._jax.workarounds import not_constant, sum_after_product
+from .._kkt.parents import ROOT, Parents
 from .._native.expression import Expression, magnitudes, stack_rows
 from .._native.routine import Routine
 from .._scaling.units import pool
@@ -55,9 +56,13 @@ def _fused_sum(terms: Iterable[Array]) -> Array:
     return functools.reduce(jnp.add, terms)
 
 
-def rmatvec_sum(matrix: Float[Array, "#K m n"], w: Float[Array, "K m"]) -> Float[Array, "1 n"]:
+def rmatvec_sum(
+    matrix: Float[Array, "#K m n"], w: Float[Array, "K m"], parents: Parents = ROOT
+) -> Float[Array, "parents n"]:
     if isinstance(w, Expression):
         return rmatvec(matrix, w)  # The routine takes the sum.
+    if parents.several:
+        return parents.sum(rmatvec(matrix, w))
     if len(matrix) == 1:
         return sum_after_product(w, 0) @ matrix[0]
     return sum_after_product(rmatvec(matrix, w), 0)
@@ -78,10 +83,14 @@ def with_raised_pivots(matrices: Float[Array, "K n n"], shift: Array) -> Float[A
     return jnp.where(jnp.eye(matrices.shape[1], dtype=bool)[None], (1 + shift) * matrices, matrices)
 
 
-def gram_sum(matrices: Float[Array, "K m n"]) -> Float[Array, "n n"]:
-    """Σ A'A over scenarios."""
-    stacked = jax.lax.collapse(matrices, 0, 2)
-    return stacked.T @ stacked
+def gram_sum(
+    parents: Parents, left: Float[Array, "K m n"], right: Float[Array, "K m n"] | None = None
+) -> Float[Array, "parents n n"]:
+    """Σ A'B over each parent's children. B is A by default."""
+    right = left if right is None else right
+    if parents.several:
+        return parents.sum(matmul(left.mT, right))
+    return (jax.lax.collapse(left, 0, 2).T @ jax.lax.collapse(right, 0, 2))[None]
 
 
 @record

@@ -16,6 +16,7 @@ from .._jax.workarounds import sum_after_product
 from .._kkt.layout import FlatLayout
 from .._problem import INFINITE, Problem
 from .._sparse import Sparse
+from .._tree import Tree
 
 Convexity = tuple[Bool[Array, "#K"], Bool[Array, "#K"]]
 """Whether a stage's cost is convex, and whether all of its quadratic rows are."""
@@ -41,7 +42,7 @@ def is_valid(layout: FlatLayout, units: Sequence[Array]) -> Bool[Array, ""]:
     return jnp.isfinite(layout.devices.sum(total))
 
 
-def possible_faults(problem: Problem, layout: FlatLayout, units: Sequence[Array]) -> Iterator[tuple[str, Any]]:
+def possible_faults(problem: Problem | Tree, layout: FlatLayout, units: Sequence[Array]) -> Iterator[tuple[str, Any]]:
     """What may make concrete data invalid, by field, with a flag for each scenario where the field varies."""
     if problem.probabilities is not None:
         yield probability_fault(problem.probabilities)

@@ -1,4 +1,4 @@
-"""The scenarios' Schur complement, as the dense and sparse back ends pass it to the first stage."""
+"""The scenarios' Schur complement, as the dense and sparse back ends pass it to the stage before."""
 
 from typing import Any
 
@@ -16,17 +16,18 @@ class SchurComplement:
     columns: tuple[int, ...] = static()
     """The entries of x that the scenarios involve, in order."""
     matrix: Any
-    """Of shape (linked, linked). A packed stage has a `Window` of its lower triangle."""
+    """Of shape (parents, linked, linked). A packed stage has a `Window` of its lower triangle."""
 
     @classmethod
-    def whole(cls, matrix: Float[Array, "n1 n1"]) -> "SchurComplement":
-        return cls(tuple(range(len(matrix))), matrix)
+    def whole(cls, matrix: Float[Array, "parents n1 n1"]) -> "SchurComplement":
+        return cls(tuple(range(matrix.shape[1])), matrix)
 
-    def todense(self, size: int) -> Float[Array, "n1 n1"]:
+    def todense(self, size: int) -> Float[Array, "parents n1 n1"]:
         if len(self.columns) == size:
             return self.matrix
         columns = np.array(self.columns, int)
-        return jnp.zeros((size, size), self.matrix.dtype).at[np.ix_(columns, columns)].set(self.matrix)
+        zeros = jnp.zeros((len(self.matrix), size, size), self.matrix.dtype)
+        return zeros.at[:, columns[:, None], columns[None]].set(self.matrix)
 
 
 @record

@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool
 
 from .._jax.records import record
 from .._kkt.layout import FlatLayout
+from .._kkt.parents import node_probabilities
 from .._kkt.stage import AbstractStage, StageRows, Variables, as_weights
 from .._kkt.system import Units
 from .._solution import StageDuals
@@ -29,9 +30,10 @@ class Frontend(abc.ABC):
     @jax.default_matmul_precision("highest")
     def stages(self, problem: Any) -> Stages:
         first, *rest = self.build(problem)
+        weights = node_probabilities(as_weights(rest[-1].probability), [s.parents for s in rest]) if rest else []
         return first, *(
-            dataclasses.replace(stage, probability=as_weights(stage.probability), impossible=stage.probability == 0)
-            for stage in rest
+            dataclasses.replace(stage, probability=weight, impossible=stage.probability == 0)
+            for stage, weight in zip(rest, weights, strict=True)
         )
 
     @abc.abstractmethod

@@ -1,7 +1,7 @@
-"""Spreading scenarios over the devices of a mesh."""
+"""Spreading scenarios, or subtrees, over the devices of a mesh."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -11,7 +11,9 @@ from jaxtyping import Array
 
 from .._jax.devices import Devices
 from .._kkt.layout import FlatLayout
+from .._kkt.parents import ROOT
 from .._kkt.stage import AbstractStage
+from .seating import Seating, seat
 
 T = TypeVar("T")
 
@@ -30,33 +32,26 @@ class Shares(NamedTuple):
 def on_mesh(
     work: Callable[[FlatLayout, Shares], Shares], mesh: Mesh | None, stages: tuple[AbstractStage, ...], given: Shares
 ) -> Shares:
-    """Runs the work on each device's share of the scenarios."""
+    """Runs the work on each device's share of the root's children, with all that lies below them."""
     if mesh is None or len(stages) == 1 or stages[1].count == 1:
         return work(FlatLayout(stages, Devices()), given)
-    count, axes = stages[1].count, tuple(mesh.axis_names)
-    # At least two for each device, as a leading axis of length 1 would mark data as shared.
-    padded = max(-(-count // mesh.size), 2) * mesh.size
-
-    def pad(leaf: Array) -> Array:
-        widths = [(0, padded - count)] + [(0, 0)] * (leaf.ndim - 1)
-        return jnp.pad(leaf, widths, "edge") if leaf.shape[:1] == (count,) and padded > count else leaf
-
-    second = jax.tree.map(pad, (stages[1], given.by_stage[1]))
-    split = jax.tree.map(
-        lambda leaf: PartitionSpec(axes if leaf.shape[:1] == (padded,) else None) if leaf.ndim else PartitionSpec(),
-        second,
-    )
-
-    def local(common: Any, first: tuple[AbstractStage, Any], second: tuple[AbstractStage, Any], own: Any) -> Any:
-        devices, stage = Devices(axes), second[0]
-        if padded > count:
-            real = (devices.index() * stage.count + jnp.arange(stage.count) < count)[:, None]
-            stage = _switched_off_unless(real, stage)
-        shares = Shares(common, [first[1], second[1]], jax.tree.map(lambda leaf: leaf[0], own))
-        results = work(FlatLayout((first[0], stage), devices), shares)
-        return results.common, *results.by_stage, jax.tree.map(lambda leaf: leaf[None], results.own)
-
+    axes, seatings = tuple(mesh.axis_names), seat(stages[1:], mesh.size)
     whole, each = PartitionSpec(), PartitionSpec(axes)
+
+    def seated(seating: Seating, stage: AbstractStage, values: Any) -> tuple[_Part, _Part]:
+        """With the way to split each of its leaves."""
+        stage, values = jax.tree.map(seating.seated, (dataclasses.replace(stage, parents=ROOT), values))
+        part = _Part(dataclasses.replace(stage, parents=seating.parents), values, seating.taken)
+        return part, jax.tree.map(lambda leaf: each if leaf.shape[:1] == (seating.size,) else whole, part)
+
+    def local(common: Any, first: _Part, later: Sequence[_Part], own: Any) -> Any:
+        parts = first, *later
+        shares = Shares(common, [part.values for part in parts], jax.tree.map(lambda leaf: leaf[0], own))
+        results = work(FlatLayout(tuple(part.without_padding() for part in parts), Devices(axes)), shares)
+        of_first, *of_later = results.by_stage
+        return results.common, of_first, of_later, jax.tree.map(lambda leaf: leaf[None], results.own)
+
+    later, split = zip(*map(seated, seatings, stages[1:], given.by_stage[1:]), strict=True)
     run = jax.shard_map(
         local,
         mesh=_automatic(mesh),
@@ -64,8 +59,19 @@ def on_mesh(
         out_specs=(whole, whole, each, each),
         check_vma=False,
     )
-    common, of_first, of_second, own = run(given.common, (stages[0], given.by_stage[0]), second, given.own)
-    return Shares(common, [of_first, jax.tree.map(lambda leaf: leaf[:count], of_second)], own)
+    common, of_first, of_later, own = run(given.common, _Part(stages[0], given.by_stage[0]), later, given.own)
+    of_later = [jax.tree.map(seating.unseated, part) for seating, part in zip(seatings, of_later, strict=True)]
+    return Shares(common, [of_first, *of_later], own)
+
+
+class _Part(NamedTuple):
+    stage: AbstractStage
+    values: Any
+    taken: Any = None
+    """`Seating.taken`."""
+
+    def without_padding(self) -> AbstractStage:
+        return self.stage if self.taken is None else _switched_off_unless(self.taken[:, None], self.stage)
 
 
 def _automatic(mesh: Mesh) -> Mesh:

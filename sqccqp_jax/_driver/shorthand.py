@@ -76,7 +76,7 @@ def _stacked(kind: str, blocks: dict[str, Any]) -> Any:
         fullest = max(map(np.shape, parts), key=len)
         for (name, block), part in zip(blocks.items(), parts, strict=True):
             if part is None:
-                raise ValueError(f"{kind}.T was given, but only the second stage has T")
+                raise ValueError(f"{kind}.T was given, but only the second stage has T, as do those after it")
             shared = (_row_count(name, block), *fullest[len(fullest) - rank + 1 :])
             if len(shared) != rank or part.shape not in (shared, fullest[:-rank] + shared):
                 expected = f"{shared}, after any scenario axis, which has one length in every block"

@@ -10,24 +10,34 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._fields import BLOCKS, Linking, arrays_of, axes_of, fields, holders, map_fields, map_holders
+from .._fields import BLOCKS, Linking, Staged, arrays_of, axes_of, fields, holders, map_fields, map_holders, stages_of
 from .._jax.tracing import is_outermost
 from .._problem import Problem, Stage
 from .._solution import SolverWarning
 from .._sparse import Sparse
+from .._tree import Tree, node_counts
 from .shorthand import Blocks, check_cones, size_of, spelled_out
 
 
-def as_arrays(problem: Problem) -> Problem:
+def expect_two_stages(name: str, problem: Any) -> None:
+    if isinstance(problem, Tree):
+        raise TypeError(f"a Tree cannot go to {name}: that needs a Problem of two stages")
+
+
+def as_arrays(problem: Staged) -> Staged:
     """Makes each field an array or a `Sparse`, and each kind of constraint one complete block."""
-    if not isinstance(problem, Problem):
-        raise TypeError(f"expected a Problem, got {type(problem).__name__}")
-    expect("first", problem.first, Stage)
-    if problem.second is not None:
-        expect("second", problem.second, Stage)
-    elif problem.expectation is not None:
+    if isinstance(problem, Tree):
+        expect_sequence("stages", problem.stages)
+        if not problem.stages:
+            raise ValueError("stages is empty, but a tree has at least its root")
+        node_counts(problem.parents, len(problem.stages))
+    elif not isinstance(problem, Problem):
+        raise TypeError(f"expected a Problem or a Tree, got {type(problem).__name__}")
+    elif problem.second is None and problem.expectation is not None:
         raise ValueError("expectation was given, but there is no second stage")
-    given = holders(problem)
+    for prefix, stage in stages_of(problem).items():
+        expect(prefix[:-1], stage, Stage)
+    given, prefixes = holders(problem), list(stages_of(problem))
     blocks = {prefix: _blocks(prefix, holder) for prefix, holder in given.items()}
     bounds = {
         prefix: {
@@ -41,21 +51,29 @@ def as_arrays(problem: Problem) -> Problem:
     dtype = common_dtype((blocks, bounds, probabilities))
 
     def size(prefix: str) -> int:
-        found = size_of(blocks[prefix] | (blocks[""] if prefix == "second." else {}), [*bounds[prefix].values()])
-        if prefix == "first.":
-            others = (size_of(each, [], axis="x") for each in blocks.values())
-            found = next((size for size in (found, *others) if size is not None), None)
-        if found is None:
+        """By the stage's own fields, or else by the T of the next."""
+        own, *later = (of_stages[each] for each in prefixes[prefixes.index(prefix) :])
+        found = size_of(own, [*bounds[prefix].values()])
+        if found is None and (not later or (found := size_of(later[0], [], axis="x")) is None):
             raise ValueError(f"{prefix}cost.q should have shape (n,), since no other field shows how large n is")
         return found
 
+    of_stages = blocks | {prefixes[-1]: blocks[prefixes[-1]] | blocks[""]}
+    sizes = _axis_lengths({prefix: size(prefix) for prefix in prefixes})
+
     def convert(prefix: str, holder: Any) -> Any:
-        if isinstance(holder, Linking) and holder.expectation is None:
-            return holder
-        sizes = {"n": size(prefix)} if prefix == "first." else {"n": size("second."), "x": size("first.")}
-        return type(holder)(**spelled_out(blocks[prefix], sizes, dtype), **bounds[prefix])
+        return type(holder)(**{**vars(holder), **spelled_out(blocks[prefix], sizes[prefix], dtype), **bounds[prefix]})
 
     return dataclasses.replace(map_holders(convert, problem), probabilities=probabilities)
+
+
+def _axis_lengths(widths: dict[str, int]) -> dict[str, dict[str, Any]]:
+    """Those of n and, after the root, of x, for each holder. Rows in expectation have the last stage's."""
+    lengths: dict[str, dict[str, Any]] = {}
+    last: dict[str, Any] = {}
+    for prefix, width in widths.items():
+        last = lengths[prefix] = {"n": width} | ({"x": last["n"]} if last else {})
+    return lengths | {"": dict(last)}
 
 
 def _blocks(prefix: str, holder: Stage | Linking) -> Blocks:
@@ -123,7 +141,7 @@ def warn_of_truncation(data: Any) -> None:
         )
 
 
-def standardise(problem: Problem) -> Problem:
+def standardise(problem: Staged) -> Staged:
     """Checks every shape, and returns the problem in one float dtype, with vector bounds and its probabilities.
 
     Only a `P` may have another dtype: see `as_weight`.
@@ -137,20 +155,31 @@ def standardise(problem: Problem) -> Problem:
 
     given = None if problem.probabilities is None else cast(problem.probabilities, dtype)
     problem = map_holders(lambda _, holder: map_fields(typed, holder), problem)
-    n1 = np.shape(problem.first.cost.q)[-1]
-    first = _checked("first.", problem.first, {"n": n1})
-    if problem.second is None:
-        if problem.probabilities is not None:
-            raise ValueError("probabilities were given, but there is no second stage")
-        return Problem(first)
-    linking = Linking(problem.expectation)
-    named = (*fields(problem.second), *fields(linking))
+    stages = stages_of(problem)
+    sizes = _axis_lengths({prefix: np.shape(stage.cost.q)[-1] for prefix, stage in stages.items()})
+    counts, rule = [], ""
+    if isinstance(problem, Tree):
+        counts = node_counts(problem.parents, len(stages))[1:]
+        rule = "A leading axis has an entry for each of the nodes that `parents` gives the stage"
+    elif problem.second is not None:
+        counts = [_scenarios(problem, given)]
+        rule = "A leading scenario axis has one length in every field and in `probabilities`"
+    for prefix, count in zip([*list(stages)[1:], ""], counts + counts[-1:], strict=False):
+        sizes[prefix]["K"] = count or "K"
+    problem = map_holders(lambda prefix, holder: _checked(prefix, holder, sizes[prefix], rule), problem)
+    if counts:
+        return dataclasses.replace(problem, probabilities=checked_probabilities(given, counts[-1] or 1, dtype))
+    if given is not None:
+        raise ValueError("probabilities were given, but there is no second stage")
+    return problem
+
+
+def _scenarios(problem: Any, probabilities: Any) -> int:
+    """Their number, or 0 if no array has a scenario axis."""
+    named = (*fields(problem.second), *fields(Linking(problem.expectation)))
     varying = [value for name, value in named if value.ndim == len(axes_of(name)) + 1 and name != "expectation.b"]
-    lengths = [*(() if given is None else given.shape[:1]), *(value.shape[0] for value in varying)]
-    count = scenario_count(lengths)
-    sizes = {"n": np.shape(problem.second.cost.q)[-1], "x": n1, "K": count if lengths else "K"}
-    second, expectation = _checked("second.", problem.second, sizes), _checked("", linking, sizes).expectation
-    return Problem(first, second, checked_probabilities(problem.probabilities, count, dtype), expectation)
+    lengths = [*(() if probabilities is None else probabilities.shape[:1]), *(value.shape[0] for value in varying)]
+    return scenario_count(lengths) if lengths else 0
 
 
 def cast(value: Any, dtype: Any) -> Any:
@@ -194,7 +223,7 @@ def checked_probabilities(given: Any, count: int, dtype: Any) -> Float[Array, "K
     return probabilities
 
 
-def _checked(prefix: str, holder: Any, sizes: dict[str, Any]) -> Any:
+def _checked(prefix: str, holder: Any, sizes: dict[str, Any], rule: str) -> Any:
     present = dict(fields(holder))
     if sizes["n"] == 0:
         raise ValueError(f"{prefix}cost.q has shape {present['cost.q'].shape}, but should have shape (n,) with n ≥ 1")
@@ -202,7 +231,7 @@ def _checked(prefix: str, holder: Any, sizes: dict[str, Any]) -> Any:
     def check(name: str, value: Any) -> Any:
         block, axes, known = name.partition(".")[0], axes_of(name), dict(sizes)
         if "x" in axes and "x" not in sizes:
-            raise ValueError(f"{prefix}{name} was given, but only the second stage has T")
+            raise ValueError(f"{prefix}{name} was given, but only the second stage has T, as do those after it")
         if "m" in axes:
             known["m"] = present[f"{block}.A"].shape[-2] if present[f"{block}.A"].ndim > 1 else 1
         shared, may_vary = tuple(known[axis] for axis in axes), "K" in known and name != "expectation.b"
@@ -211,8 +240,7 @@ def _checked(prefix: str, holder: Any, sizes: dict[str, Any]) -> Any:
             return broadcast(value, shared)
         if value.shape not in allowed:
             expected = " or ".join(map(str, allowed)).replace("'", "")
-            if may_vary:
-                expected += ". A leading scenario axis has one length in every field and in `probabilities`"
+            expected += f". {rule}" if may_vary else ""
             raise ValueError(f"{prefix}{name} has shape {value.shape}, but should have shape {expected}")
         return value
 

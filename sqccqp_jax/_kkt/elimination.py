@@ -31,7 +31,7 @@ class Elimination(Reductions):
             W = 1 / (inverse.general + s.read(least_inverse))
             equations = StageEquations(Qv[index], s.read(quad_duals[index]), diagonal, W, pivot_shift)
             factors.insert(0, s.stage.factor(equations, schur_complement))
-            schur_complement = s.stage.T and factors[0].schur_complement(self.devices)
+            schur_complement = s.stage.T and factors[0].schur_complement(self.siblings_devices(index))
         return tuple(factors)
 
     def substitute(
@@ -46,7 +46,7 @@ class Elimination(Reductions):
             for side, rhs in enumerate(sides):
                 # The first stage turns the sweep round, so it does both halves in one visit.
                 work = s.kept[index][side] if index else _forward(s, factors[0], Qv[0], inverse_W, rhs, side)
-                dx = s.stage.T and s.read(self.devices.agreed(s.kept[index - 1][side]))
+                dx = s.stage.T and s.from_parents(self.siblings_devices(index).agreed(s.kept[index - 1][side]))
                 dv = _backward(s, factors[index], Qv[index], inverse_W, rhs, work, dx)
                 if any(child.T for child in self.stages[index + 1 : index + 2]):
                     s.keep(dv)

@@ -153,8 +153,10 @@ def _solve(kkt: KKT, rhs: Pair) -> tuple[Pair, Scalar]:
             jnp.maximum(system.magnitude(rhs.v) / scales.equations.v, system.magnitude(solution.v) / scales.v),
         )
         top = system.max(jnp.concatenate([first, *rest]))
-        first = jnp.maximum(first, jnp.where(top > 0, top * settings.eps**2, 1))
-        return [first, *(jnp.maximum(part, first) for part in rest)]
+        found = [jnp.maximum(first, jnp.where(top > 0, top * settings.eps**2, 1))]
+        for stage, part in zip(system.stages[1:], rest, strict=True):
+            found.append(jnp.maximum(part, stage.parents.spread(found[-1], stage.count)))
+        return found
 
     def cycle(last: _Cycle) -> _Cycle:
         change = kkt.solve(last.residual)

@@ -56,6 +56,10 @@ class FlatVectors:
         E, end = self.stages[-1].E, self.stages[0].first_cone_row
         return slice(end - (0 if E is None else E.shape[1]), end)
 
+    def siblings_devices(self, index: int) -> Devices:
+        """Those that share the children of one parent in this stage. Below the root, each has whole subtrees."""
+        return self.devices if index == 1 else Devices()
+
     def split(self, v: Vector) -> list[Variables]:
         return _unravel(v, self.windows())
 

@@ -22,7 +22,7 @@ class FlatLayout(Maps, Elimination):
 
     @property
     def scenario_count(self) -> int:
-        """K, over all devices."""
+        """The leaves, over all devices."""
         return self.stages[-1].count * self.devices.count
 
     @property

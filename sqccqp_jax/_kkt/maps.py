@@ -111,13 +111,13 @@ class Maps(FlatVectors):
         part = s.variables(dv)
         general = own_jacobian(s.stage, Qv, part, quadratic_share)
         if s.stage.T is not None:
-            general += s.stage.T.apply(s.variables(dv, of_parent=True))
+            general += s.stage.T.apply(s.from_parents(self.windows(dv)[s.index - 1]))
         return StageRows(general, self.lower_sign * part, part)
 
     def _adjoint(self, s: Sweep, Qv: Any, dual: RowVector) -> Variables:
         general, lower, upper = s.rows(dual)
         if s.stage.T is not None:
-            s.sent.append(s.stage.T.adjoint_sum(general))
+            s.sent.append(s.adjoint_sum(s.stage.T, general))
         return sum(map(s.read, s.received), own_adjoint(s.stage, Qv, general) + self.lower_sign * lower + upper)
 
     def _rows_in_expectation(self, rows: RowVector, v: Vector) -> RowVector:

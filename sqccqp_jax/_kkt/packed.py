@@ -76,6 +76,18 @@ class PackedStage(AbstractStage):
         cost: Any = self.P
         return (equations.diagonal + cost.added * self.read(equations.W.routine, self.probability)).entries
 
+    def terms(self, r: Routine, size: int) -> Slice:
+        """A new result that is to be summed `by_parent`. For a single parent, the routine takes the sum."""
+        return r.result(size, block=1) if self.parents.several else r.sum(size)
+
+    def by_parent(self, terms: Window, parts: int = 1) -> list[Window]:
+        """The sums, cut into parts of one size."""
+        size = terms.entries // parts
+        if not self.parents.several:
+            return [dataclasses.replace(terms, entries=size, start=part * size) for part in range(parts)]
+        sums = self.parents.sum(terms.array())
+        return [Window.by_scenario(sums[:, part * size : (part + 1) * size]) for part in range(parts)]
+
     def work_size(self, factor: Any) -> int:
         return self.size + self.b.shape[1]
 

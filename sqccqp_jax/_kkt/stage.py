@@ -1,7 +1,7 @@
 """What a back end provides: the functions of one stage, and a factorisation of its KKT equations.
 
 Every array leads with a scenario axis, of length K or, for shared data, of length 1. The first stage is a stage with
-one scenario. In each scenario a stage is
+one scenario. In a tree, a stage's scenarios are its nodes, and x is a node's parent. In each scenario a stage is
 
     minimise    probability · (½⟨v, P v⟩ + ⟨q, v⟩ + constant)
     subject to  A v + ½ Q(v) v + T x  (= or ≤)  b,      lower ≤ v ≤ upper.
@@ -30,6 +30,7 @@ from .._jax.records import record, static
 from .._native import routine_call
 from .._problem import INFINITE
 from .._settings import settings_for
+from .parents import ROOT, Parents
 
 Variables = Float[Array, "#K n"]
 GeneralRows = Float[Array, "#K m"]
@@ -78,9 +79,12 @@ class Operator(Protocol):
 
 
 class Technology(Protocol):
-    """The technology matrix T, from the first stage's variables to the general rows of every scenario."""
+    """The technology matrix T, from the parent's variables to the general rows of every scenario.
 
-    def apply(self, x: Float[Array, "1 n1"]) -> GeneralRows: ...
+    In a stage with several parents it is an `Operator` too.
+    """
+
+    def apply(self, x: Float[Array, "#K n1"]) -> GeneralRows: ...
 
     def adjoint_sum(self, w: GeneralRows) -> Float[Array, "1 n1"]: ...
 
@@ -118,16 +122,17 @@ class Factor(Protocol):
         [H + diag(diagonal)   J†      ] [dv]   [a       ]
         [J                    −diag(W)] [dλ] = [c − T dx]
 
-    It is used in two halves, since dx is known only after the first half has run in every scenario.
+    It is used in two halves, since dx is known only after the first half has run in every scenario. Each sum is over
+    the children of one parent.
     """
 
     def schur_complement(self, devices: Devices) -> Any:
-        """The derivative in dx of Σ T†dλ over all devices, in a form that the first stage's `factor` takes."""
+        """The derivative in dx of Σ T†dλ over all devices, in a form that the parents' `factor` takes."""
 
-    def forward(self, a: Variables, c: GeneralRows) -> tuple[Any, Float[Array, "1 n1"] | None]:
+    def forward(self, a: Variables, c: GeneralRows) -> tuple[Any, Float[Array, "parents n1"] | None]:
         """Returns work for `backward`, and the Schur right-hand side Σ T†dλ at dx = 0, or None without a T."""
 
-    def backward(self, work: Any, dx: Float[Array, "1 n1"] | None) -> tuple[Variables, GeneralRows]:
+    def backward(self, work: Any, dx: Float[Array, "#K n1"] | None) -> tuple[Variables, GeneralRows]:
         """Returns dv and dλ."""
 
 
@@ -163,6 +168,7 @@ class AbstractStage(abc.ABC):
     upper: Variables | None
     equalities: int = static()
     quadratics: int = static()
+    parents: Parents = dataclasses.field(default=ROOT, kw_only=True)
     cones: StageCones = static(default=StageCones(), kw_only=True)
     """A stage with cones overrides `in_frame`."""
     projected_rows: tuple[int, ...] = static(default=(), kw_only=True)

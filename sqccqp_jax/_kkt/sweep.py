@@ -4,7 +4,6 @@ The maps and the elimination are written against `Sweep`. On plain stages they c
 differentiated. On packed stages the same statements write one routine for each visit, which works in place.
 """
 
-import dataclasses
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, TypeVar
 
@@ -31,7 +30,7 @@ class Sweep:
     def __init__(self, layout: FlatVectors, spare: float) -> None:
         self.layout, self._spare = layout, spare
         self.received: Sequence[Any] = ()
-        """What the last visit added to `sent`, summed over its scenarios on all devices."""
+        """What the last visit added to `sent`, summed over each parent's children on all devices."""
         self.kept: list[Sequence[Any]] = [()] * len(layout.stages)
         """What each stage was told to `keep` in its last visit."""
         self._parts: list[list[Any]] = [[] for _ in layout.stages]
@@ -45,10 +44,22 @@ class Sweep:
             self._begin()
             yield index
             self.kept[index], sums = self._end()
-            self.received = self.layout.devices.sum(sums)
+            self.received = self.layout.siblings_devices(index).sum(sums)
 
-    def variables(self, v: Vector, of_parent: bool = False) -> Variables:
-        return self.read(self.layout.windows(v)[self.index - of_parent])
+    def variables(self, v: Vector) -> Variables:
+        return self.read(self.layout.windows(v)[self.index])
+
+    def from_parents(self, by_parent: Window | Array) -> Variables:
+        """An operand that has, for each scenario, its parent's entries."""
+        if not self.stage.parents.several:
+            return self.read(by_parent)
+        # A routine's result may have room for more scenarios than there are.
+        array = by_parent.array()[: self.stage.parents.count] if isinstance(by_parent, Window) else by_parent
+        return self.read(Window.by_scenario(self.stage.parents.spread(array, self.stage.count)))
+
+    def adjoint_sum(self, T: Any, w: GeneralRows) -> Variables:
+        """T†w, to be sent to the parents."""
+        return self.stage.parents.sum(T.adjoint(w)) if self.stage.parents.several else T.adjoint_sum(w)
 
     def rows(self, rows: RowVector) -> StageRows:
         general, *bounds = self._row_windows(rows)
@@ -110,6 +121,9 @@ class _RoutineSweep(Sweep):
     def read(self, given: Window | Array) -> Any:
         return Expression.of(self._r, given) if isinstance(given, Window) else self.stage.read(self._r, given)
 
+    def adjoint_sum(self, T: Any, w: Any) -> Any:
+        return T.adjoint(w)  # The sum is taken as the routine ends.
+
     def zeros(self, width: int = 1) -> Any:
         return Expression(self._r, width)
 
@@ -161,8 +175,8 @@ class _RoutineSweep(Sweep):
             return [], []  # A factorisation runs the routine itself.
         sent: Any = stack_rows(self.sent) if self.sent else None
         kept = [place for _, leaves in self._keeping for place, _ in leaves]
-        total, *found = self._r.run(sent and sent.store(self._r.sum(sent.size)), *self._written, *kept)
+        terms, *found = self._r.run(sent and sent.store(self.stage.terms(self._r, sent.size)), *self._written, *kept)
         windows = iter(found)
         self._flats = [next(windows).vector for _ in self._written]
         trees = [tree.unflatten(next(windows).shaped(*sides) for _, sides in leaves) for tree, leaves in self._keeping]
-        return trees, [dataclasses.replace(total, entries=s.size, start=i * s.size) for i, s in enumerate(self.sent)]
+        return trees, self.stage.by_parent(terms, len(self.sent)) if self.sent else []

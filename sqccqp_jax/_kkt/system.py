@@ -1,4 +1,4 @@
-"""The extensive form as the methods see it: stages on any back end, joined through x.
+"""The extensive form as the methods see it: stages on any back end, each joined to its parent.
 
 With v all variables, f the objective and g(v) the rows' values less their right-hand sides b, a solution has
 
@@ -114,7 +114,7 @@ class Units:
 
 @record
 class System(FlatLayout):
-    """A first stage and, perhaps, a second."""
+    """A first stage, and any later ones."""
 
     units: Units
     valid: Bool[Array, ""]

@@ -59,9 +59,11 @@ def _data(layout: FlatLayout, starts: np.ndarray) -> Iterator[Data]:
 
     cost = starts[-1]
     stage: Any
-    for stage, first_column, first_row in zip(layout.stages, starts[::2], starts[1::2], strict=False):
+    for index, stage in enumerate(layout.stages):
+        parents_column, first_column, first_row = starts[2 * index - 2], starts[2 * index], starts[2 * index + 1]
         columns = first_column + np.arange(stage.size)
-        matrices = [(stage.A, first_row, first_column, Kind.COEFFICIENT), (stage.T, first_row, 0, Kind.COEFFICIENT)]
+        matrices = [(stage.A, first_row, first_column, Kind.COEFFICIENT)]
+        matrices.append((stage.T, first_row, parents_column, Kind.COEFFICIENT))
         if stage.Q is not None:
             matrices.append((stage.Q.diagonals(), first_row + stage.linear_rows, first_column, Kind.CURVATURE))
         for matrix, top, left, kind in matrices:

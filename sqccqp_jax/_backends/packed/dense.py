@@ -115,9 +115,10 @@ class _PackedDense(PackedStage):
 
     def _run_with_gram_sum(self, r: Routine, left: Slice, right: Slice, rows: int) -> PackedFactor:
         """The Schur complement is the sum of left · right' over the scenarios."""
-        if rows <= _WIDE_BORDER:
-            r.gram(r.sum(triangle(rows)), left, right, len(left) // rows)
-            return _factored(rows, *r.run())
+        if rows <= _WIDE_BORDER or self.parents.several:
+            r.gram(self.terms(r, triangle(rows)), left, right, len(left) // rows)
+            entries, terms = r.run()
+            return _factored(rows, entries, *self.by_parent(terms))
         for side in dict.fromkeys((left, right)):
             r.add(r.result(len(side), block=self.count), side)
         entries, *sides = r.run()
@@ -158,13 +159,14 @@ class PackedDualNormal(_PackedDense):
             # Σ (R R')⁻¹ is the smaller sum, and a shared T can be applied once, after it.
             r.fill((U := r.scratch(m * m))[:: m + 1], 1)
             r.solve_lower(U, R, m)
-            r.gram(r.sum(triangle(m)), U, U, m)
-            entries, inverse = r.run()
-            r = Routine(self.grouping.over())
+            r.gram(self.terms(r, triangle(m)), U, U, m)
+            entries, terms = r.run()
+            (inverse,) = self.by_parent(terms)
+            r = Routine(dense_grouping(self.parents.count, self.q.dtype, n1, m))
             columns, images = by_columns(r, T), r.scratch(n1 * m)
             for image, column in zip(images.rows(n1), columns.rows(n1), strict=True):
                 r.symmetric_matvec(image, r.read(inverse), column)
-            r.gram(r.sum(triangle(n1)), columns, images, m)
+            r.gram(r.result(triangle(n1)), columns, images, m)
             return _factored(n1, entries, *r.run())
         r.solve_lower(U := by_columns(r, T), R, m)
         return self._run_with_gram_sum(r, U, U, n1)
@@ -179,7 +181,7 @@ class PackedDualNormal(_PackedDense):
         if self.T is None:
             return None
         parts.solve_rows(r, ddual := r.copy(rest, -1))
-        return self.T.adjoint_sum(Expression.of(r, ddual))
+        return self.T.adjoint(Expression.of(r, ddual))
 
     def backward(self, r: Routine, factor: Any, Qv: Any, work: Slice, dx: Any, dv: Slice, ddual: Slice) -> None:
         parts, (t, rest) = self._parts(r.read(factor.entries)), work.split(self.size)
@@ -237,7 +239,7 @@ class PackedPrimalNormal(_PackedDense):
     def forward(self, r: Routine, factor: Any, Qv: Any, c: Slice, work: Slice) -> Any:
         dv, ddual = work.split(self.size)
         self._solve(r, r.read(factor.entries), Qv, c, dv, ddual)
-        return self.T and self.T.adjoint_sum(Expression.of(r, ddual))
+        return self.T and self.T.adjoint(Expression.of(r, ddual))
 
     def backward(self, r: Routine, factor: Any, Qv: Any, work: Slice, dx: Any, dv: Slice, ddual: Slice) -> None:
         if self.T is not None:

@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float
 from ..._jax import targets
 from ..._jax.records import record, static
 from ..._kkt.cholesky import inverse_factor, is_definite
+from ..._kkt.parents import Parents
 from ..dense_matrix import gram_sum, matmul, matvec, rmatvec, rmatvec_sum, with_raised_pivots
 from .matrix import add_at, take
 from .schedule import PivotSchedule
@@ -70,12 +71,13 @@ class SparseLDL:
     """X."""
     border: Float[Array, "K tail border"]
     """X B."""
-    schur: Float[Array, "border border"]
-    """−B'N⁻¹B, summed over scenarios."""
+    schur: Float[Array, "parents border border"]
+    """−B'N⁻¹B, summed over each parent's children."""
+    parents: Parents
 
     @classmethod
     def of(
-        cls, schedule: PivotSchedule, slots: Slots, pivot_shift: Array, held_block: Array | None = None
+        cls, schedule: PivotSchedule, slots: Slots, pivot_shift: Array, parents: Parents, held_block: Array | None
     ) -> "SparseLDL":
         """Completes `eliminate`. `held_block` is added among the graph's held variables."""
         count, size, positive = (
@@ -86,22 +88,23 @@ class SparseLDL:
         tail = _tail(schedule, slots)
         if held_block is not None:
             held = np.searchsorted(schedule.tail, schedule.graph.held)
-            tail = tail.at[:, held[:, None], held[None]].add(held_block[None])
+            tail = tail.at[:, held[:, None], held[None]].add(held_block)
         root = _signed_root(tail[:, :, :size], positive, pivot_shift)
         border = matmul(root, tail[:, :, size:])
-        schur = _sparse_schur(schedule, slots) + gram_sum(border[:, positive:]) - gram_sum(border[:, :positive])
+        schur = _sparse_schur(schedule, slots, parents)
+        schur = schur + gram_sum(parents, border[:, positive:]) - gram_sum(parents, border[:, :positive])
         scales = jnp.where(np.isin(np.arange(schedule.nodes), schedule.pivots)[:, None], 1 / slots[: schedule.nodes], 0)
         multipliers = [take(slots, entry) * take(scales, pivot) for _, pivot, entry in schedule.column_chunks(count)]
-        return cls(schedule, multipliers, scales, root, border, schur)
+        return cls(schedule, multipliers, scales, root, border, schur, parents)
 
-    def forward(self, rhs: Float[Array, "inner K"]) -> tuple[tuple[Nodes, Array], Float[Array, "1 border"]]:
-        """Returns work for `backward`, and B'N⁻¹rhs summed over scenarios."""
+    def forward(self, rhs: Float[Array, "inner K"]) -> tuple[tuple[Nodes, Array], Float[Array, "parents border"]]:
+        """Returns work for `backward`, and the sums of B'N⁻¹rhs."""
         schedule, inner = self.schedule, len(rhs)
         nodes = self._sweep(jnp.pad(rhs, ((0, schedule.border), (0, 0))), backwards=False)
         tail = self._signs() * matvec(self.root, take(nodes, schedule.tail).T)
-        return (nodes, tail), rmatvec_sum(self.border, tail) - nodes[inner:].sum(axis=1)[None]
+        return (nodes, tail), rmatvec_sum(self.border, tail, self.parents) - self.parents.sum(nodes[inner:].T)
 
-    def backward(self, work: tuple[Nodes, Array], at_border: Float[Array, "1 border"]) -> Float[Array, "inner K"]:
+    def backward(self, work: tuple[Nodes, Array], at_border: Float[Array, "#K border"]) -> Float[Array, "inner K"]:
         """Returns N⁻¹(rhs − B · at_border)."""
         (nodes, tail), schedule = work, self.schedule
         inner = schedule.nodes - schedule.border
@@ -136,13 +139,14 @@ def _signed_root(matrix: Float[Array, "K n n"], positive: int, pivot_shift: Arra
     return jnp.block([[first, jnp.zeros_like(jacobian.mT)], [-(second @ jacobian) @ first, second]])
 
 
-def _sparse_schur(schedule: PivotSchedule, slots: Slots) -> Float[Array, "border border"]:
+def _sparse_schur(schedule: PivotSchedule, slots: Slots, parents: Parents) -> Float[Array, "parents border border"]:
     def summed(chunk: Array) -> Array:
         left, right, pivot = chunk
-        return (take(slots, left) * take(slots, right) / take(slots, pivot)) @ jnp.ones(slots.shape[1], slots.dtype)
+        terms = take(slots, left) * take(slots, right) / take(slots, pivot)
+        return parents.sum(terms.T).T if parents.several else terms @ jnp.ones((slots.shape[1], 1), slots.dtype)
 
-    upper = jnp.zeros(schedule.border**2, slots.dtype)
+    upper = jnp.zeros((schedule.border**2, parents.count), slots.dtype)
     for table in schedule.border_chunks(slots.shape[1]):
         upper = upper.at[table[0]].add(-jax.lax.map(summed, table[1:].swapaxes(0, 1)))
-    upper = upper.reshape(schedule.border, schedule.border)
-    return upper + jnp.triu(upper, 1).T
+    upper = upper.T.reshape(parents.count, schedule.border, schedule.border)
+    return upper + jnp.triu(upper, 1).mT

@@ -52,7 +52,7 @@ class SparseStage(AbstractStage):
         schedule = schedule_for(self.graph(() if schur_complement is None else schur_complement.columns))
         slots = eliminate(schedule, [values for *_, values in self._terms(equations)], equations.pivot_shift)
         ldl = SparseLDL.of(
-            schedule, slots, equations.pivot_shift, None if schur_complement is None else schur_complement.matrix
+            schedule, slots, equations.pivot_shift, self.parents, schur_complement and schur_complement.matrix
         )
         return _SparseFactor(ldl, self.linked, None if self.T is None else self.T.parts[0].pattern.shape[1])
 
@@ -160,7 +160,9 @@ class _SparseFactor:
         work, schur_rhs = self.ldl.forward(jnp.concatenate([a.T, c.T]))
         if self.first_size is None:
             return work, None
-        return work, jnp.zeros((1, self.first_size), a.dtype).at[:, np.array(self.linked, int)].set(schur_rhs)
+        return work, jnp.zeros((len(schur_rhs), self.first_size), a.dtype).at[:, np.array(self.linked, int)].set(
+            schur_rhs
+        )
 
     def backward(self, work: tuple[Array, Array], dx: Array | None) -> tuple[Variables, GeneralRows]:
         at_border = jnp.zeros((1, 0), work[0].dtype) if dx is None else dx[:, np.array(self.linked, int)]

@@ -32,6 +32,8 @@ class _PathFollowing(Method):
     def _run(self, system: System, request: Request) -> Outcome:
         if system.has_cones or system.stages[-1].E is not None:
             raise ValueError(f"{type(self).__name__} takes no cones and no rows in expectation. Use PrimalDual")
+        if len(system.stages) > 2:
+            raise ValueError(f"{type(self).__name__} takes at most two stages, and not a deeper Tree. Use PrimalDual")
         scaler = Scaler.of(system)
         mu0 = first_mu(system, scaler, request) if self.mu0 is None else self.mu0
         given = {"gamma": self._reduction(system), "beta": self.beta, "theta": self.theta, "mu0": mu0}

@@ -81,6 +81,7 @@ def _farkas_multipliers(system: System, point: Point, growth: Scalar) -> RowVect
     """The multipliers that have diverged. They have grown `growth`-fold beside the others, so the cut is halfway.
 
     Scenarios take part to any degree. Each is kept or dropped whole and then cut by itself, so its sums still balance.
+    A node of a tree goes by the largest multiplier in its subtree.
     """
     dual = point.dual_at_rest
     size = system.cones.pooled(jnp.abs(dual)) * system.units.rows
@@ -90,6 +91,8 @@ def _farkas_multipliers(system: System, point: Point, growth: Scalar) -> RowVect
         return jnp.sqrt(largest) * jnp.sqrt(top / growth)
 
     first, *rest = system.scenario_max(size)
+    for index in reversed(range(len(rest) - 1)):
+        rest[index] = jnp.maximum(rest[index], system.stages[index + 2].parents.max(rest[index + 1]))
     cuts = [jnp.full_like(first, cut(top)), *(jnp.where(own < cut(top), jnp.inf, cut(own)) for own in rest)]
     return system.cones.pruned(dual, size < system.by_scenario(cuts).rows)
 

@@ -94,12 +94,15 @@ class _Runs:
 
     def _costless_after(self, system: System, latest: Outcome) -> tuple[list[Array], Bool[Array, ""]]:
         """With those of probability 0 in which a ray moves, and whether there are any new ones."""
-        if (impossible := system.stages[-1].impossible) is None:
+        first, *old = self.costless
+        if not old:
             return self.costless, jnp.asarray(False)
 
-        def on_ray() -> Array:
-            return impossible & (system.split(latest.certificate.v)[-1] != 0).any(axis=1, keepdims=True)
+        def with_those_on_ray() -> tuple[list[Array], Bool[Array, ""]]:
+            moves = [(part != 0).any(axis=1, keepdims=True) for part in system.split(latest.certificate.v)[1:]]
+            new = [s.impossible & on_ray & ~was for s, on_ray, was in zip(system.stages[1:], moves, old, strict=True)]
+            return list(map(jnp.logical_or, old, new)), system.any(jnp.concatenate(new).ravel())
 
-        first, old = self.costless
-        new = system.devices.cond(latest.status == Status.UNBOUNDED, on_ray, lambda: old) & ~old
-        return [first, old | new], system.any(new.ravel())
+        unbounded = latest.status == Status.UNBOUNDED
+        later, dropped = system.devices.cond(unbounded, with_those_on_ray, lambda: (old, jnp.asarray(False)))
+        return [first, *later], dropped

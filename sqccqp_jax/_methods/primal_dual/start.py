@@ -13,12 +13,15 @@ def path_weights(system: System) -> RowVector:
     """The weights ω of the central path, on which s·λ = μ ω. They are 0 except in inequalities.
 
     A row whose multiplier is far above the others' sits far closer to its boundary, and blocks every step. The first
-    stage's are about K times a scenario's, so its rows weigh more. A rare scenario weighs little, so that it converges
-    with the others.
+    stage's are about K times a scenario's, so its rows weigh more, as do those of any node with many leaves below it. A
+    rare scenario weighs little, so that it converges with the others.
     """
-    count, rest = system.scenario_count, (stage.probability for stage in system.stages[1:])
-    first = jnp.full((1, 1), count**system.settings.first_stage_power, system.dtype)
-    weights = [first, *(jnp.where(p > 0, count * p / system.devices.sum(p.sum()), 1) for p in rest)]
+    leaves, power = system.scenario_count, system.settings.first_stage_power
+    weights = [jnp.full((1, 1), leaves**power, system.dtype)]
+    for stage in system.stages[1:]:
+        nodes, p = stage.count * system.devices.count, stage.probability
+        usual = (leaves / nodes) ** power
+        weights.append(jnp.where(p > 0, usual * nodes * p / system.devices.sum(p.sum()), usual))
     return jnp.where(system.inequality, system.by_scenario(weights).rows, 0)
 
 
