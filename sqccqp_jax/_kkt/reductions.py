@@ -36,6 +36,13 @@ class Reductions(FlatVectors):
             for of_rows, *parts in zip(self.split_rows(rows), *map(self.split, vectors), strict=True)
         ]
 
+    def subtree_max(self, rows: RowVector) -> list[Float[Array, "K 1"]]:
+        """The `scenario_max`, which after the first stage takes in all the nodes below too."""
+        largest = self.scenario_max(rows)
+        for index in reversed(range(2, len(largest))):
+            largest[index - 1] = jnp.maximum(largest[index - 1], self.stages[index].parents.max(largest[index]))
+        return largest
+
     def map_first_stage(self, function: Callable[[Array], Array], pair: Pair) -> Pair:
         """Applies a function to the entries of which every device has a copy, if there are several devices."""
         if not self.devices.axes:

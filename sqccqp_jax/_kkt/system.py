@@ -182,8 +182,9 @@ class System(FlatLayout):
         return dataclasses.replace(self, stages=tuple(stages), q=self.by_scenario(factors).v * self.q)
 
     def without(self, rows: RowMask) -> "System":
-        """With some rows absent, none of them an equality. They still count in ν."""
-        return dataclasses.replace(self, present=self.present & ~rows, inequality=self.inequality & ~rows)
+        """With some rows absent. They still count in ν."""
+        marks = {name: getattr(self, name) & ~rows for name in ("present", "equality", "inequality")}
+        return dataclasses.replace(self, **marks)
 
     def agreed_point(self, point: Point) -> Point:
         (v, slack), (_, dual) = (self.agreed(Pair(point.v, rows)) for rows in (point.slack, point.dual))

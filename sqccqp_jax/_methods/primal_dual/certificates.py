@@ -20,6 +20,9 @@ from ..._solution import Status
 from ..method import WITH_CERTIFICATE, Outcome
 from ..progress import Progress
 
+_LEAST_BLAME = 0.1
+"""A subtree with less than this share of the largest blame is taken for a bystander."""
+
 
 class _Quality(NamedTuple):
     error: Scalar
@@ -77,11 +80,22 @@ def rows_that_run_off(system: System, unsigned: FlatLayout, point: Point, outcom
     )
 
 
+def rows_of_bystanders(system: System, certificate: Pair) -> RowMask:
+    """Those of the subtrees that a Farkas certificate hardly needs.
+
+    An interior method gives weight to every row that could have any. The rows in conflict pay for the room in all of
+    these, and so stand out once each weight is multiplied by its row's size.
+    """
+    v, dual = certificate
+    blame = jnp.abs(dual) * jnp.maximum(system.constraints(v, system.Q(v)), system.units.rows)
+    first, *rest = system.subtree_max(blame)
+    return system.by_scenario([jnp.full_like(first, jnp.inf), *rest]).rows < _LEAST_BLAME * system.max(blame)
+
+
 def _farkas_multipliers(system: System, point: Point, growth: Scalar) -> RowVector:
     """The multipliers that have diverged. They have grown `growth`-fold beside the others, so the cut is halfway.
 
     Scenarios take part to any degree. Each is kept or dropped whole and then cut by itself, so its sums still balance.
-    A node of a tree goes by the largest multiplier in its subtree.
     """
     dual = point.dual_at_rest
     size = system.cones.pooled(jnp.abs(dual)) * system.units.rows
@@ -90,9 +104,7 @@ def _farkas_multipliers(system: System, point: Point, growth: Scalar) -> RowVect
     def cut(largest: Array) -> Array:
         return jnp.sqrt(largest) * jnp.sqrt(top / growth)
 
-    first, *rest = system.scenario_max(size)
-    for index in reversed(range(len(rest) - 1)):
-        rest[index] = jnp.maximum(rest[index], system.stages[index + 2].parents.max(rest[index + 1]))
+    first, *rest = system.subtree_max(size)
     cuts = [jnp.full_like(first, cut(top)), *(jnp.where(own < cut(top), jnp.inf, cut(own)) for own in rest)]
     return system.cones.pruned(dual, size < system.by_scenario(cuts).rows)
 

@@ -3,6 +3,8 @@
 A failed run from a warm start is followed by one from a cold start, that by one with cautious steps, and that by phase
 I, in which infeasibility shows clearly. A ray leads straight to phase I, since it proves nothing without a point.
 But a ray may owe its fall in cost to scenarios of probability 0, so those are first tried without their costs.
+
+In a tree that is infeasible, phase I runs on the paths that seem to be in conflict, for a certificate that names them.
 """
 
 import dataclasses
@@ -11,13 +13,14 @@ import enum
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from ..._jax.records import record
+from ..._jax.records import record, select
 from ..._jax.workarounds import unhoisted
 from ..._kkt.scales import Scaler
 from ..._kkt.system import RowMask, System
 from ..._solution import Status
 from ..method import Method, Outcome, first_that_holds
 from ..request import Request
+from .certificates import rows_of_bystanders
 from .iteration import Run
 from .parameters import Parameters
 from .start import cold_start, path_weights, warm_start
@@ -90,7 +93,19 @@ class _Runs:
 
         costless, dropped = self._costless_after(system, latest)
         following = jnp.where(done, _Kind.NONE, jnp.where(dropped, _Kind.COLD, following))
-        return _Runs(following, dataclasses.replace(latest, status=status), left_out, costless)
+        runs = _Runs(following, dataclasses.replace(latest, status=status), left_out, costless)
+        return runs if len(system.stages) <= 2 else self._narrowing(system, runs, infeasible, exhausted)
+
+    def _narrowing(self, system: System, runs: "_Runs", proved: Array, exhausted: Array) -> "_Runs":
+        """Follows the first proof of infeasibility by one more run. If that proves nothing, the first stands."""
+        known, latest = self.outcome.status == Status.INFEASIBLE, runs.outcome
+        wanted = proved & ~known & ~exhausted
+        left_out = system.devices.cond(
+            wanted, lambda: system.present & rows_of_bystanders(system, latest.certificate), lambda: runs.left_out
+        )
+        certificate = select(known & ~proved, self.outcome.certificate, latest.certificate)
+        following = jnp.where(wanted & system.any(left_out), _Kind.PHASE_ONE, runs.next)
+        return _Runs(following, dataclasses.replace(latest, certificate=certificate), left_out, runs.costless)
 
     def _costless_after(self, system: System, latest: Outcome) -> tuple[list[Array], Bool[Array, ""]]:
         """With those of probability 0 in which a ray moves, and whether there are any new ones."""
