@@ -41,8 +41,8 @@ class Cone:
         """The denominator of W, likewise."""
         return dual
 
-    def tightened(self, frame: Frame, residual: Rows, terms: Rows) -> Rows:
-        """r_primal with a margin in any rows that rounding in their terms must not take below zero."""
+    def tightened(self, frame: Frame, residual: Rows, margin: Rows) -> Rows:
+        """r_primal with the margin added in any rows that must not end below zero."""
         return residual
 
     def products(self, frame: Frame, slack: Rows, dual: Rows) -> Rows:

@@ -31,8 +31,6 @@ _KEPT = 0.5
 """Choosing the frame of λ leaves each product at least this share of the cone's least. Near 1 there is no choice."""
 _LEAST_LEFT = 0.005
 """The share of itself that a step leaves of an entry of λ at rest, as it does of any multiplier."""
-_MARGIN = 4
-"""In roundings of its terms, how far an argument is kept from zero."""
 _LOPSIDED = 4
 """Beyond this logarithm of ρ in the arguments' units, one's multiplier is far cheaper to change than the other's."""
 
@@ -91,9 +89,9 @@ class Nonsymmetric(CurvedCone):
         *weights, c1, c2, _ = self._split(dual)
         return jnp.concatenate([*weights, c1, c2, _total(weights)])
 
-    def tightened(self, ratio: ByCone, residual: Rows, terms: Rows) -> Rows:
+    def tightened(self, ratio: ByCone, residual: Rows, margin: Rows) -> Rows:
         """The arguments stay in the domain of f, so that users can evaluate it at the solution."""
-        *planes, x1, x2, tangent = self._split(_MARGIN * jnp.finfo(terms.dtype).eps * terms)
+        *planes, x1, x2, tangent = self._split(margin)
         return residual + self.to_frame(ratio, jnp.concatenate([*map(jnp.zeros_like, planes), x1, x2, 0 * tangent]))
 
     def products(self, ratio: ByCone, slack: Rows, dual: Rows) -> Rows:

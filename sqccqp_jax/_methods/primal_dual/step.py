@@ -21,6 +21,12 @@ from .homogeneous import Aim, Direction, HomogeneousEquations, Iterate
 from .parameters import Parameters
 from .safeguards import Safeguards
 
+_DOMAIN_MARGIN = 4
+"""In roundings of its terms, how far the argument of a logarithm or a power is kept from zero."""
+_DOMAIN_PUSH, _NEGLIGIBLE_RESIDUAL = 4, 1e-3
+"""While polishing waits for the domain, an argument is aimed so many residuals inside it, if its residual is more than
+this share of its slack."""
+
 
 @record
 class Extrapolation:
@@ -64,7 +70,7 @@ def predictor_corrector(
 
     # Factor the equations, and find μ.
     kkt = KKT.factor(at.scales, at.residuals.Qv, safeguards.regularisation, last.extrapolation.quad_duals)
-    equations = HomogeneousEquations(kkt, kappa, _shifted(at, request, parameters), target, at.gap_rounding)
+    equations = HomogeneousEquations(kkt, kappa, _shifted(at, request, parameters, safeguards), target, at.gap_rounding)
     mu = equations.G / (system.sum_rows(weights) + 1)
 
     # The affine step aims at zero residuals and zero products. How far it gets sets σ.
@@ -96,7 +102,7 @@ def predictor_corrector(
     return select(sound, step, Step.none(system, last.iterate, length=0, decrease=0))
 
 
-def _shifted(at: Measurement, request: Request, parameters: Parameters) -> Residuals:
+def _shifted(at: Measurement, request: Request, parameters: Parameters, safeguards: Safeguards) -> Residuals:
     """The residuals that the step is to remove. They are those of a problem within `tol` of the user's."""
     system, residuals = at.scales.system, at.residuals
 
@@ -108,9 +114,13 @@ def _shifted(at: Measurement, request: Request, parameters: Parameters) -> Resid
     primal = residuals.primal
     if system.has_quadratic_rows:
         primal = system.devices.cond(parameters.relaxation > 0, relaxed, lambda: residuals.primal)
-    return dataclasses.replace(
-        residuals, primal=at.scales.point.cones.tightened(primal, at.scales.magnitudes.terms.rows)
-    )
+    if system.cones.has_domains:
+        # Residuals and slacks fall together, so an argument that its residual takes out of the domain would stay out.
+        point, waiting = at.scales.point, safeguards.polishing & ~at.in_domain
+        pushed = jnp.where(waiting & (primal > _NEGLIGIBLE_RESIDUAL * point.slack), _DOMAIN_PUSH * primal, 0)
+        margin = _DOMAIN_MARGIN * system.settings.eps * at.scales.magnitudes.terms.rows
+        primal = point.cones.tightened(primal, margin + pushed)
+    return dataclasses.replace(residuals, primal=primal)
 
 
 def _centring(system: System, affine: Direction) -> Scalar:
