@@ -1,6 +1,6 @@
-"""Two-stage models written in CVXPY, solved and differentiated in JAX."""
+"""Stochastic models written in CVXPY, solved and differentiated in JAX."""
 
-_NEEDED = "sqccqp_jax.cvxpy needs CVXPY 1.9 or later: pip install 'sqccqp_jax[cvxpy]'"
+_NEEDED = "sqccqp_jax.cvxpy needs CVXPY 1.9 or later: pip install 'cvxpy>=1.9'"
 
 try:
     from cvxpy import __version__ as _version

@@ -1,4 +1,4 @@
-"""One scenario as a cone program whose data is affine in the parameters. It is read from CVXPY's canonical form.
+"""One path as a cone program whose data is affine in the parameters. It is read from CVXPY's canonical form.
 
     minimise ½ v'Pv + q'v + constant,  with b − Av in a zero cone, then a non-negative one, and then second-order,
     exponential and power cones.
@@ -103,6 +103,15 @@ class ConicForm:
         sizes, powers = self.cone_sizes[second_order], np.array(self.powers)[power - ends[1]]
         return {"sizes": sizes, "exponential": exponential.size, "powers": powers}
 
+    def widened(self, by: int) -> "ConicForm":
+        """With so many more columns, which nothing uses yet."""
+        q = sp.vstack([self.q, sp.csr_array((by, self.q.shape[1]))], "csr")
+        variables = {
+            name: sp.hstack([matrix, sp.csr_array((matrix.shape[0], by))], "csr")
+            for name, matrix in self.variables.items()
+        }
+        return dataclasses.replace(self, q=q, variables=variables)
+
     def columns_of(self, ids: Any) -> Bool[np.ndarray, "columns"]:
         return _mask(self.shape[1], [self.variables[each].indices for each in ids])
 
@@ -126,8 +135,8 @@ class ConicForm:
         return cones[:, 0].reshape(t.shape), (cones[:, 1:] if constraint.axis == 1 else cones[:, 1:].T).reshape(X.shape)
 
 
-def depends_on(coefficients: sp.csr_array, inputs: Bool[np.ndarray, "inputs"]) -> Bool[np.ndarray, "numbers"]:
-    return np.diff(coefficients[:, np.flatnonzero(inputs)].indptr) > 0
+def has_parameters(coefficients: sp.csr_array) -> Bool[np.ndarray, "numbers"]:
+    return np.diff(coefficients[:, :-1].indptr) > 0
 
 
 def constants(values: Float[np.ndarray, "numbers"], width: int) -> sp.csr_array:

@@ -1,17 +1,24 @@
 """`Layer`, a CVXPY problem as a JAX function of its parameters."""
 
+import functools
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import cvxpy as cp
+import jax
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .._driver.diagnosis import Faults, warn_unless_solved
+from .._backends.build import faults_of
+from .._driver.diagnosis import warn_unless_solved
+from .._driver.validation import standardise
 from .._jax.tracing import is_traced
 from .._problem import Problem
 from .._solution import Solution, SolverWarning, Status
 from .._solve import solve_silently
+from .._tree import Branching, Tree
+from ._conflicts import numbered
 from ._conic import canonicalise
 from ._model import Model
 from ._plan import Plan
@@ -32,6 +39,9 @@ class Layer:
         variables: The variables whose values a call returns.
         first_stage: The variables that are chosen before the scenario is known. Without any there is one stage.
         in_expectation: The constraints that hold in expectation. The others hold in every scenario.
+        stages: In place of `first_stage`, a list for each stage of the parameters revealed and the variables decided
+            there. An unlisted parameter is known from the start, and an unlisted variable belongs to the last stage.
+        parents: The tree of those stages, as in `Tree`. A scenario is a path through it.
         sparse: Whether to hold the matrices as `Sparse`. By default each stage takes the form that should be faster.
 
     Raises:
@@ -54,9 +64,13 @@ class Layer:
         first_stage: Sequence[cp.Variable] = (),
         in_expectation: Sequence[cp.Constraint] = (),
         *,
+        stages: Sequence[Sequence[cp.Parameter | cp.Variable]] | None = None,
+        parents: Sequence[Branching] | None = None,
         sparse: bool | None = None,
     ) -> None:
-        self._model = Model.checked(problem, parameters, variables, first_stage, in_expectation, sparse)
+        self._model = Model.checked(
+            problem, parameters, variables, first_stage, in_expectation, stages, parents, sparse
+        )
         self._form = canonicalise(self._model)
         self._plans: dict[Any, Plan] = {}
 
@@ -66,8 +80,9 @@ class Layer:
         """Solves the problem. It works under any JAX transform.
 
         Args:
-            *values: One for each parameter. A value with one more leading axis than its parameter differs by scenario.
-            probabilities: The weight of each scenario, used as given. The default is 1/K.
+            *values: One for each parameter. A value with one more leading axis than its parameter differs by scenario,
+                or by the nodes of its stage. With one stage that axis is a batch of problems, and leads every result.
+            probabilities: The weight of each scenario or leaf, used as given. The default is 1/K.
             **options: The options of `solve`, such as `tol`, `smoothing` and `warm_start`.
 
         Raises:
@@ -78,18 +93,26 @@ class Layer:
             SolverWarning: The status is not `SOLVED`, and the call is outside any transform.
         """
         checked, plan = self._prepared(values, probabilities)
-        solution, faults = solve_silently(plan.fill(checked), **options)
-        result = plan.read(solution, checked.probabilities)
-        if not is_traced(result) and int(result.status) == Status.INFEASIBLE:
-            # The solver would speak of rows that the user has never seen.
-            warnings.warn(f"{_INFEASIBLE}: {self._explain(checked, plan)}", SolverWarning, stacklevel=2)
-        else:
-            warn_unless_solved(solution, faults)
+
+        def solve(values: Values, warm_start: Solution | None) -> Result:
+            solution, _ = solve_silently(plan.fill(values), warm_start=warm_start, **options)
+            return plan.read(solution, values.probabilities)
+
+        result = _over_batch(solve, checked, options.pop("warm_start", None))
+        if not is_traced(result):
+            self._warning(checked, plan, result.solution)()
         return result
 
-    def problem(self, *values: Float[ArrayLike, "..."], probabilities: Float[ArrayLike, "K"] | None = None) -> Problem:
-        """The `Problem` that a call solves. It always minimises, and includes CVXPY's auxiliary variables."""
+    def problem(
+        self, *values: Float[ArrayLike, "..."], probabilities: Float[ArrayLike, "K"] | None = None
+    ) -> Problem | Tree:
+        """The `Problem` that a call solves, or the `Tree` if there are more than two stages.
+
+        It always minimises, and includes CVXPY's auxiliary variables.
+        """
         checked, plan = self._prepared(values, probabilities)
+        if any(checked.batched):
+            raise ValueError("A Problem holds no batch. Pass one problem's values, or use jax.vmap(layer.problem)")
         return plan.fill(checked)
 
     def conflicts(
@@ -97,22 +120,30 @@ class Layer:
     ) -> tuple[Float[Array, "..."], ...]:
         """The amounts, least in their sum of squares, by which the constraints must give way for a point to meet them.
 
-        There is an array for each of `problem.constraints`, with a scenario axis where its dual has one. It is zero, to
+        There is an array for each of `problem.constraints`, which leads with the same axes as its dual. It is zero, to
         the solver's accuracy, except in the entries and scenarios that conflict. The attributes of variables and the
         domains of atoms never give way. All is NaN if they alone leave no point, or if this solve fails.
         """
         checked, plan = self._prepared(values, probabilities)
-        solution, faults = self._least_violation(checked, plan)
-        warn_unless_solved(solution, faults)
-        return plan.relaxation.read(solution)
+        solution = _over_batch(lambda values, _: self._least_violation(values, plan), checked, None)
+        if not is_traced(solution):
+            _plain_warning(checked, plan, solution)()
+        return (jax.vmap(plan.relaxation.read) if any(checked.batched) else plan.relaxation.read)(solution)
 
-    def _least_violation(self, values: Values, plan: Plan) -> tuple[Solution, Callable[[], Faults]]:
+    def _warning(self, values: Values, plan: Plan, solution: Solution) -> Callable[[], None]:
+        """What warns unless the status is SOLVED. A public method calls it, so that it points to the user's line."""
+        if np.ndim(solution.status) or int(solution.status) != Status.INFEASIBLE:
+            return _plain_warning(values, plan, solution)
+        # The solver would speak of rows that the user has never seen.
+        return _warning_of(f"{_INFEASIBLE}: {self._explain(values, plan)}")
+
+    def _least_violation(self, values: Values, plan: Plan) -> Solution:
         # Probabilities do not change what is feasible, unless a constraint is in expectation.
         values = values if self._model.in_expectation else values._replace(probabilities=None)
-        return solve_silently(plan.fill_relaxation(values))
+        return solve_silently(plan.fill_relaxation(values))[0]
 
     def _explain(self, values: Values, plan: Plan) -> str:
-        solution, _ = self._least_violation(values, plan)
+        solution = self._least_violation(values, plan)
         if int(solution.status) == Status.INFEASIBLE:
             return "the attributes of the variables and the domains of the atoms leave no point."
         if int(solution.status) not in (Status.SOLVED, Status.INACCURATE):
@@ -121,10 +152,41 @@ class Layer:
 
     def _prepared(self, values: Sequence[Any], probabilities: Any) -> tuple[Values, Plan]:
         checked = Values.checked(self._model, values, probabilities)
-        if (key := (checked.random, checked.scenarios)) not in self._plans:
+        if (key := (checked.revealed, checked.parents)) not in self._plans:
             self._plans[key] = Plan(self._model, self._form, *key)
         return checked, self._plans[key]
 
     def __getstate__(self) -> dict[str, Any]:
         # Plans hold compiled functions, which cannot be pickled.
         return vars(self) | {"_plans": {}}
+
+
+def _over_batch(function: Callable[[Values, Any], Any], values: Values, warm_start: Any) -> Any:
+    """Maps over the batch, if there is one. A warm start is one problem's, or has the same batch."""
+    if not any(values.batched):
+        return function(values, warm_start)
+    size = len(values.arrays[values.batched.index(True)])
+    lead = np.shape(warm_start.status) if isinstance(warm_start, Solution) else ()
+    if lead not in ((), (size,)):
+        raise ValueError(f"warm_start has a batch of shape {lead}, but the values have {size} problems")
+    axes = tuple(0 if each else None for each in values.batched), 0 if lead else None
+    mapped = jax.vmap(lambda arrays, start: function(values._replace(arrays=arrays), start), axes)
+    return mapped(values.arrays, warm_start)
+
+
+def _plain_warning(values: Values, plan: Plan, solution: Solution) -> Callable[[], None]:
+    statuses = np.asarray(solution.status)
+    if statuses.ndim == 0:
+        fill: Any = plan.fill
+        return functools.partial(warn_unless_solved, solution, lambda: faults_of(standardise(fill(values))))
+    ends = [
+        f"as {Status(each).name} in {numbered('problem', np.flatnonzero(statuses == each))}"
+        for each in np.setdiff1d(statuses, [Status.SOLVED])
+    ]
+    if not ends:
+        return lambda: None
+    return _warning_of(f"The solve ended {' and '.join(ends)} of the batch. Solve one alone to be told why.")
+
+
+def _warning_of(message: str) -> Callable[[], None]:
+    return functools.partial(warnings.warn, message, SolverWarning, stacklevel=2)

@@ -1,4 +1,4 @@
-"""An array for each of the user's constraints, held in two flat ones.
+"""An array for each of the user's constraints, held in one flat array for each stage.
 
 A model written in a loop has hundreds of constraints, and a program with an output for each takes seconds to compile.
 """
@@ -15,27 +15,26 @@ from ._conic import joined
 
 
 class Packing(NamedTuple):
-    shared: Int[np.ndarray, "shared"]
-    """The rows of the constraints that have no scenario axis."""
-    by_scenario: Int[np.ndarray, "own"]
-    """The rows of the others."""
+    rows: list[Int[np.ndarray, "rows"]]
+    """For each stage, the rows of the constraints whose arrays lead with its nodes."""
     shapes: str
-    """For each constraint, whether it is by scenario and the shapes of its parts. JSON, so that it can be static."""
+    """For each constraint, its stage and the shapes of its parts. JSON, so that it can be static."""
 
     @classmethod
-    def of(cls, parts: Sequence[Sequence[np.ndarray]], by_scenario: Sequence[bool]) -> Self:
-        """`parts` has arrays of rows for each constraint."""
-        pairs = list(zip(by_scenario, parts, strict=True))
-        shared, own = ([part.ravel() for kind, each in pairs if kind == wanted for part in each] for wanted in (0, 1))
-        shapes = json.dumps([(kind, [part.shape for part in each]) for kind, each in pairs])
-        return cls(joined(shared), joined(own), shapes)
+    def of(cls, parts: Sequence[Sequence[np.ndarray]], stages: Sequence[int], count: int) -> Self:
+        """`parts` has arrays of rows for each constraint, and there are `count` stages."""
+        rows: list[list[np.ndarray]] = [[] for _ in range(count)]
+        for stage, each in zip(stages, parts, strict=True):
+            rows[stage] += map(np.ravel, each)
+        shapes = [(stage, [part.shape for part in each]) for stage, each in zip(stages, parts, strict=True)]
+        return cls(list(map(joined, rows)), json.dumps(shapes))
 
 
-def unpack(shapes: str, shared: Float[Array, "*batch shared"], own: Float[Array, "*batch K own"]) -> tuple[Any, ...]:
+def unpack(shapes: str, flat: Sequence[Float[Array, "*batch_and_nodes rows"]]) -> tuple[Any, ...]:
     """An array for each constraint of one part, and a tuple of them for any other."""
-    take, items = [_taker(shared), _taker(own)], []
-    for by_scenario, parts in json.loads(shapes):
-        arrays = tuple(map(take[by_scenario], parts))
+    take, items = list(map(_taker, flat)), []
+    for stage, parts in json.loads(shapes):
+        arrays = tuple(map(take[stage], parts))
         items.append(arrays[0] if len(arrays) == 1 else arrays)
     return tuple(items)
 

@@ -1,13 +1,17 @@
-"""All that a layer works out once it knows which parameters are random, and how many scenarios there are."""
+"""All that a layer works out once it knows its tree, and the stage at which each value is revealed."""
 
 import functools
+from collections.abc import Sequence
 
 import numpy as np
 
+from .._tree import Branching
 from ._conflicts import Relaxation
 from ._conic import ConicForm
+from ._copies import with_copies
 from ._data import Filler
 from ._model import Model
+from ._nodes import Nodes
 from ._quadratic import with_quadratic_rows
 from ._reader import Reader
 from ._staging import split
@@ -17,23 +21,25 @@ from ._template import Layout
 class Plan:
     """Each part is built when it is first needed."""
 
-    def __init__(self, model: Model, form: ConicForm, random: tuple[bool, ...], count: int | None) -> None:
-        inputs = np.repeat(np.array(random, bool), np.array([each.size for each in model.parameters], int))
-        self._model, self._random, self._count = model, random, count
-        self._layout = Layout(*with_quadratic_rows(form, split(model, form, inputs)), inputs, model.sparse)
+    def __init__(self, model: Model, form: ConicForm, revealed: tuple[int, ...], parents: Sequence[Branching]) -> None:
+        inputs = np.repeat(np.array(revealed, int), np.array([each.size for each in model.parameters], int))
+        form, staging = with_quadratic_rows(form, split(model, form, inputs))
+        form, staging = with_copies(form, staging, inputs, average_root=True)
+        self._model, self._revealed = model, revealed
+        self._layout = Layout(form, staging, inputs, Nodes(parents), model.sparse)
 
     @functools.cached_property
     def fill(self) -> Filler:
-        return Filler(self._model, self._layout, self._random, self._count)
+        return Filler(self._model, self._layout)
 
     @functools.cached_property
     def read(self) -> Reader:
-        return Reader(self._model, self._layout, self._random)
+        return Reader(self._model, self._layout, self._revealed)
 
     @functools.cached_property
     def relaxation(self) -> Relaxation:
-        return Relaxation(self._model, self._layout, self._random)
+        return Relaxation(self._model, self._layout, self._revealed)
 
     @functools.cached_property
     def fill_relaxation(self) -> Filler:
-        return Filler(self._model, self.relaxation.layout, self._random, self._count)
+        return Filler(self._model, self.relaxation.layout)

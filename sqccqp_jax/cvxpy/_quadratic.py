@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Float, Int
 
-from ._conic import ConicForm, Entries, Squares, constants, depends_on
+from ._conic import ConicForm, Entries, Squares, constants, has_parameters
 from ._staging import Staging
 
 
@@ -43,22 +43,15 @@ def with_quadratic_rows(form: ConicForm, staging: Staging) -> tuple[ConicForm, S
     # With w for the new variable, 2w is the row's value, so that w is the user's own expression.
     defining = Entries(renumbered[copied], added, constants(np.full(added.size, 2.0), form.b.shape[1]))
     form = dataclasses.replace(
-        form,
-        q=sp.vstack([form.q, sp.csr_array((added.size, form.q.shape[1]))], "csr"),
+        form.widened(added.size),
         A=A.joined(defining),
         b=mixing @ form.b,
         equalities=form.equalities + copied.size,
         cone_sizes=form.cone_sizes[~np.isin(linear + np.arange(form.cone_sizes.size), cone[heads])],
         squares=Squares(heads.size, owner, column, np.where(plain, factor, 2) ** 2 / (2 * c[owner])),
-        variables={name: _widened(matrix, added.size) for name, matrix in form.variables.items()},
         rows={name: renumbered[rows] for name, rows in form.rows.items()},
     )
-    second_columns = np.r_[staging.second_columns, staging.second_rows[copied]]
-    return form, Staging(second_columns, staging.second_rows[order], staging.expectation_rows[order])
-
-
-def _widened(matrix: sp.csr_array, by: int) -> sp.csr_array:
-    return sp.hstack([matrix, sp.csr_array((matrix.shape[0], by))], "csr")
+    return form, Staging(np.r_[staging.columns, staging.rows[copied]], staging.rows[order], staging.expectation[order])
 
 
 def _rotated_cones(form: ConicForm) -> tuple[Int[np.ndarray, "k"], Float[np.ndarray, "k"], Float[np.ndarray, "k"]]:
@@ -74,7 +67,7 @@ def _rotated_cones(form: ConicForm) -> tuple[Int[np.ndarray, "k"], Float[np.ndar
         mean = sp.csr_array(entries, (heads.size, form.shape[0]))
         b = mean @ form.b
         value = b[:, [-1]].toarray().ravel()
-        fixed = (value > 0) & ~_has_parameters(b) & ~np.isin(index, _mixed(mean, form.A).row)
+        fixed = (value > 0) & ~has_parameters(b) & ~np.isin(index, _mixed(mean, form.A).row)
         signs[fixed], c[fixed] = sign, value[fixed]
     return heads[signs != 0], signs[signs != 0], c[signs != 0]
 
@@ -83,15 +76,11 @@ def _plain_rows(form: ConicForm, staging: Staging, rows: Int[np.ndarray, "k"]) -
     """Whether each of these rows is a constant times one variable of its own stage; that variable; the constant."""
     A, m = form.A, form.shape[0]
     alone = (np.bincount(A.row, minlength=m) == 1) & (np.diff(form.b.indptr) == 0)
-    own_stage = staging.second_rows[A.row] == staging.second_columns[A.column]
-    A = A.where(alone[A.row] & own_stage & ~_has_parameters(A.coefficients))
+    own_stage = staging.rows[A.row] == staging.columns[A.column]
+    A = A.where(alone[A.row] & own_stage & ~has_parameters(A.coefficients))
     column, factor = np.zeros(m, int), np.zeros(m)
     column[A.row], factor[A.row] = A.column, A.coefficients[:, [-1]].toarray().ravel()
     return factor[rows] != 0, column[rows], factor[rows]
-
-
-def _has_parameters(coefficients: sp.csr_array) -> np.ndarray:
-    return depends_on(coefficients, np.ones(coefficients.shape[1] - 1, bool))
 
 
 def _mixed(mixing: sp.csr_array, A: Entries) -> Entries:

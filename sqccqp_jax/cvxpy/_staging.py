@@ -1,62 +1,84 @@
-"""Which columns and rows of a scenario's cone program belong to the second stage."""
+"""The stage to which each column and row of one path's cone program belongs."""
 
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from jaxtyping import Bool
+from jaxtyping import Bool, Int
 from scipy.sparse.csgraph import connected_components
 
-from ._conic import ConicForm, depends_on
+from ._conic import ConicForm
 from ._model import Model
 
 
 class Staging(NamedTuple):
-    """Rows that are in neither mask belong to the first stage, with the mean of their data."""
+    """A row of the root that has random data holds in expectation, and takes the mean of that data."""
 
-    second_columns: Bool[np.ndarray, "columns"]
-    second_rows: Bool[np.ndarray, "rows"]
-    expectation_rows: Bool[np.ndarray, "rows"]
-
-
-def split(model: Model, form: ConicForm, random: Bool[np.ndarray, "inputs"]) -> Staging:
-    """Leaves as much in the first stage as is sure to be the same in all scenarios."""
-    random_rows = depends_on(form.b, random)
-    random_rows[form.A.row[depends_on(form.A.coefficients, random)]] = True
-    second = form.columns_of(each.id for each in model.problem.variables() if model.is_second_stage(each))
-    second |= _second_stage_auxiliaries(form, random, _reached(form, second) | random_rows)
-
-    averaged, reached = form.rows_of(model.in_expectation), _reached(form, second)
-    cone = form.cone_of_row
-    return Staging(second, np.isin(cone, cone[reached | random_rows]) & ~averaged, reached & averaged)
+    columns: Int[np.ndarray, "columns"]
+    rows: Int[np.ndarray, "rows"]
+    expectation: Bool[np.ndarray, "rows"]
+    """The rows of the second stage that join its scenarios."""
 
 
-def _reached(form: ConicForm, columns: Bool[np.ndarray, "columns"]) -> Bool[np.ndarray, "rows"]:
-    return np.bincount(form.A.row[columns[form.A.column]], minlength=form.shape[0]) > 0
+def split(model: Model, form: ConicForm, revealed: Int[np.ndarray, "inputs"], earliest_auxiliary: int = 0) -> Staging:
+    """Puts everything in the first stage at which it is sure to be the same on all paths that go on from a node."""
+    (m, n), A, cone = form.shape, form.A, form.cone_of_row
+    known = np.maximum(known_at(form.b, revealed), latest(A.row, known_at(A.coefficients, revealed), m))
+    columns = np.zeros(n, int)
+    for variable in model.problem.variables():
+        columns[form.variables[variable.id].indices] = model.stage_of(variable)
+
+    def reached(columns: Int[np.ndarray, "columns"]) -> Int[np.ndarray, "rows"]:
+        return latest(A.row, columns[A.column], m)
+
+    auxiliary = ~form.columns_of(form.variables)
+    needed = _auxiliary_stages(form, auxiliary, revealed, np.maximum(reached(columns), known))
+    columns = np.where(auxiliary, np.maximum(needed, earliest_auxiliary), columns)
+
+    averaged = form.rows_of(model.in_expectation)
+    rows = latest(cone, np.maximum(reached(columns), np.where(averaged, 0, known)), m)[cone]
+    return Staging(columns, rows, averaged & (rows > 0))
 
 
-def _second_stage_auxiliaries(
-    form: ConicForm, random: Bool[np.ndarray, "inputs"], varying_rows: Bool[np.ndarray, "rows"]
-) -> Bool[np.ndarray, "columns"]:
+def known_at(coefficients: sp.csr_array, revealed: Int[np.ndarray, "inputs"]) -> Int[np.ndarray, "numbers"]:
+    """The stage at which the last parameter of each number is revealed."""
+    terms = coefficients.tocoo()
+    return latest(terms.row, np.r_[revealed, 0][terms.col], coefficients.shape[0])
+
+
+def latest(groups: Int[np.ndarray, "k"], stages: Int[np.ndarray, "k"], count: int) -> Int[np.ndarray, "count"]:
+    """The last stage in each group, or 0 if it is empty."""
+    last = np.zeros(count, int)
+    np.maximum.at(last, groups, stages)
+    return last
+
+
+def components(ends: tuple[np.ndarray, np.ndarray], count: int) -> Int[np.ndarray, "count"]:
+    """A label for each vertex of a graph with these edges, which those that are connected share."""
+    return connected_components(sp.coo_array((np.ones(ends[0].size), ends), (count, count)), directed=False)[1]
+
+
+def _auxiliary_stages(
+    form: ConicForm,
+    auxiliary: Bool[np.ndarray, "columns"],
+    revealed: Int[np.ndarray, "inputs"],
+    rows: Int[np.ndarray, "rows"],
+) -> Int[np.ndarray, "columns"]:
     """Auxiliary variables that share a defining row or a quadratic term model one convex function together.
 
-    If nothing in such a group varies by scenario, one choice of them attains that function in all scenarios, wherever
-    the user's constraints and objective use it.
+    Once all that such a group depends on is known, one choice of them attains that function on every path from there,
+    wherever the user's constraints and objective use it.
     """
     (m, n), A, P, cone = form.shape, form.A, form.P, form.cone_of_row
-    auxiliary, defining = ~form.columns_of(form.variables), ~form.rows_of(form.rows)
+    defining = ~form.rows_of(form.rows)
     # In a cone of the user's, the only auxiliary variables are the inner means of a power cone with many bases.
     defining[form.equalities + form.inequalities :] = True
 
-    # The graph's nodes are the columns, and then the cones.
+    # The graph's vertices are the columns, and then the cones.
     links = defining[A.row] & auxiliary[A.column]
-    ends = np.r_[A.column[links], P.column], np.r_[n + cone[A.row[links]], P.row]
-    _, group = connected_components(sp.coo_array((np.ones(ends[0].size), ends), (n + m, n + m)), directed=False)
+    group = components((np.r_[A.column[links], P.column], np.r_[n + cone[A.row[links]], P.row]), n + m)
 
     # A random weight counts too: the threshold of `huber` appears nowhere else, yet moves the best choice.
-    varying = [
-        n + cone[defining & varying_rows],
-        np.flatnonzero(depends_on(form.q, random)),
-        *(matrix.column[depends_on(matrix.coefficients, random)] for matrix in (A, P)),
-    ]
-    return auxiliary & np.isin(group[:n], group[np.concatenate(varying)])
+    vertices = np.r_[n + cone[defining], :n, A.column, P.column]
+    weights = (known_at(each, revealed) for each in (form.q, A.coefficients, P.coefficients))
+    return latest(group[vertices], np.concatenate([rows[defining], *weights]), n + m)[group[:n]]

@@ -1,4 +1,4 @@
-"""A `Problem` with an affine map of the parameters in place of each array."""
+"""The stages of a problem, with an affine map of the parameters in place of each array."""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -8,11 +8,14 @@ import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Bool, Float, Int
 
+from .._fields import stages_of
 from .._problem import Cones, Cost, Linear, Problem, Quadratic, Stage
 from .._sparse import Sparse
 from .._sparsify import sparsify
+from .._tree import Tree
 from ._affine import Affine
-from ._conic import ConicForm, constants, depends_on
+from ._conic import ConicForm, constants, has_parameters
+from ._nodes import Nodes
 from ._staging import Staging
 
 
@@ -45,21 +48,23 @@ class StageBlocks(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Layout:
-    """Where each row and column of a cone program goes in a `Problem`."""
+    """Where each row and column of a cone program goes in a `Problem` or a `Tree`."""
 
     form: ConicForm
     staging: Staging
-    random: Bool[np.ndarray, "inputs"]
+    revealed: Int[np.ndarray, "inputs"]
+    """The stage of each entry of the parameters."""
+    nodes: Nodes
     sparse: bool | None
     """As in `sparsify`."""
 
-    def columns(self, second: bool) -> Int[np.ndarray, "n"]:
-        return np.flatnonzero(self.staging.second_columns == second)
+    def columns(self, stage: int) -> Int[np.ndarray, "n"]:
+        return np.flatnonzero(self.staging.columns == stage)
 
-    def blocks(self, second: bool) -> StageBlocks:
-        form, A, columns = self.form, self.form.A, self.columns(second)
+    def blocks(self, stage: int) -> StageBlocks:
+        form, A, columns = self.form, self.form.A, self.columns(stage)
         index = np.arange(form.shape[0])
-        own = (self.staging.second_rows == second) & ~self.staging.expectation_rows
+        own = (self.staging.rows == stage) & ~self.staging.expectation
         kind = np.searchsorted(
             [form.equalities, form.equalities + form.inequalities, form.first_quadratic_row], index, "right"
         )
@@ -67,7 +72,7 @@ class Layout:
 
         # A bound is a row with one entry, which is in this stage and has a known sign.
         alone = (ineq & (np.bincount(A.row, minlength=index.size) == 1))[A.row] & np.isin(A.column, columns)
-        single = A.where(alone & ~depends_on(A.coefficients, np.ones_like(self.random)))
+        single = A.where(alone & ~has_parameters(A.coefficients))
         slope = single.coefficients[:, [-1]].toarray().ravel()
         bounds = []
         for side in (np.flatnonzero(slope < 0), np.flatnonzero(slope > 0)):
@@ -81,54 +86,62 @@ class Layout:
 
     def expectation(self) -> Block:
         """An equality appears twice, the second time negated."""
-        rows = np.flatnonzero(self.staging.expectation_rows)
+        rows = np.flatnonzero(self.staging.expectation)
         again = rows[rows < self.form.equalities]
         return Block(np.r_[rows, again], np.r_[np.ones(rows.size), -np.ones(again.size)])
 
 
-def template(layout: Layout, count: int | None) -> Problem:
-    """For `count` scenarios, or None if there is only one stage. Each stage is dense or sparse, as solves faster."""
-    constant = Affine(layout.form.constant, layout.random, ())
-    if count is None:
-        sparse = Problem(_stage(layout, False, constant))
-    else:
-        first, second = _stage(layout, False, _fixed(layout, np.zeros(()))), _stage(layout, True, constant)
-        sparse = Problem(first, second, expectation=_rows(layout, layout.expectation(), True))
+class Parts(NamedTuple):
+    """What holds the arrays of a problem."""
 
-    # The choice depends only on the patterns and the number of scenarios.
+    stages: tuple[Stage, ...]
+    expectation: Any
+
+    def assembled(self, nodes: Nodes, probabilities: Any) -> Problem | Tree:
+        first, *later = self.stages
+        if len(later) > 1:
+            return Tree(self.stages, nodes.parents, probabilities)
+        return Problem(first, later[0] if later else None, probabilities, self.expectation)
+
+
+def template(layout: Layout) -> Parts:
+    """Each stage is dense or sparse, as solves faster."""
+    nodes = layout.nodes
+    sparse = Parts(tuple(_stage(layout, stage) for stage in nodes.stages), _rows(layout, layout.expectation(), 1))
+
+    # The choice depends only on the patterns and the numbers of nodes.
     stand_in = jax.tree.map(lambda leaf: leaf.constant, sparse)
-    weights = None if count is None else np.broadcast_to(1.0, count)
-    chosen = dataclasses.replace(
-        sparsify(dataclasses.replace(stand_in, probabilities=weights), layout.sparse), probabilities=None
-    )
+    weights = np.broadcast_to(1.0, nodes.leads[-1]) if nodes.parents else None
+    chosen = stages_of(sparsify(stand_in.assembled(nodes, weights), layout.sparse)).values()
 
     def as_chosen(field: Any, model: Any) -> Any:
         densify = isinstance(field, Sparse) and not isinstance(model, Sparse)
         return field.values.scattered(field.indices, model.shape) if densify else field
 
-    return jax.tree.map(as_chosen, sparse, chosen, is_leaf=lambda node: isinstance(node, Sparse))
+    stages = jax.tree.map(as_chosen, sparse.stages, tuple(chosen), is_leaf=lambda node: isinstance(node, Sparse))
+    return sparse._replace(stages=stages)
 
 
-def _stage(layout: Layout, second: bool, constant: Any) -> Stage:
-    blocks = layout.blocks(second)
+def _stage(layout: Layout, stage: int) -> Stage:
+    blocks = layout.blocks(stage)
     cones = None
-    if rows := _rows(layout, blocks.cones, second):
+    if rows := _rows(layout, blocks.cones, stage):
         cones = Cones(rows.A, rows.b, T=rows.T, **layout.form.cones_in(blocks.cones.rows))
     return Stage(
-        _cost(layout, second, constant),
-        eq=_rows(layout, blocks.eq, second),
-        ineq=_rows(layout, blocks.ineq, second),
-        quad=_quadratic(layout, blocks.quad, second),
+        _cost(layout, stage),
+        eq=_rows(layout, blocks.eq, stage),
+        ineq=_rows(layout, blocks.ineq, stage),
+        quad=_quadratic(layout, blocks.quad, stage),
         lower=_bound(layout, blocks.lower, -1),
         upper=_bound(layout, blocks.upper, 1),
         cones=cones,
     )
 
 
-def _quadratic(layout: Layout, block: Block, second: bool) -> Quadratic | None:
-    if (rows := _rows(layout, block, second)) is None:
+def _quadratic(layout: Layout, block: Block, stage: int) -> Quadratic | None:
+    if (rows := _rows(layout, block, stage)) is None:
         return None
-    squares, columns = layout.form.squares, layout.columns(second)
+    squares, columns = layout.form.squares, layout.columns(stage)
     row = layout.form.first_quadratic_row + squares.row
     own = np.isin(row, block.rows)
     row, column = np.searchsorted(block.rows, row[own]), np.searchsorted(columns, squares.column[own])
@@ -136,26 +149,29 @@ def _quadratic(layout: Layout, block: Block, second: bool) -> Quadratic | None:
     return Quadratic(P, rows.A, rows.b, rows.T)
 
 
-def _cost(layout: Layout, second: bool, constant: Any) -> Cost:
-    columns, P = layout.columns(second), layout.form.P
+def _cost(layout: Layout, stage: int) -> Cost:
+    constant = _fixed(layout, np.zeros(()))
+    if stage == layout.nodes.stages[-1]:
+        constant = Affine(layout.form.constant, layout.revealed, ())
+    columns, P = layout.columns(stage), layout.form.P
     if not columns.size:
         # A stage needs a variable. This one costs ½v², and nothing else touches it.
         return Cost(_fixed(layout, np.zeros(1)), P_diag=_fixed(layout, np.ones(1)), constant=constant)
-    q: Any = Affine(layout.form.q[columns], layout.random, columns.shape)
+    q: Any = Affine(layout.form.q[columns], layout.revealed, columns.shape)
     P = P.where(np.isin(P.column, columns))
-    values: Any = Affine(P.coefficients, layout.random, P.row.shape)
+    values: Any = Affine(P.coefficients, layout.revealed, P.row.shape)
     indices = np.searchsorted(columns, P.row), np.searchsorted(columns, P.column)
     if np.any(P.row != P.column):
         return Cost(q, P=Sparse(values, indices, 2 * columns.shape), constant=constant)
     return Cost(q, P_diag=values.scattered(indices[:1], columns.shape) if P.row.size else None, constant=constant)
 
 
-def _rows(layout: Layout, block: Block, second: bool) -> Linear | None:
+def _rows(layout: Layout, block: Block, stage: int) -> Linear | None:
     if not block.rows.size:
         return None
-    form, columns = layout.form, layout.columns(second)
-    b: Any = Affine(block.selection(form.shape[0]) @ form.b, layout.random, block.rows.shape)
-    T = _matrix(layout, block, layout.columns(False)) if second else None
+    form, columns = layout.form, layout.columns(stage)
+    b: Any = Affine(block.selection(form.shape[0]) @ form.b, layout.revealed, block.rows.shape)
+    T = _matrix(layout, block, layout.columns(stage - 1)) if stage else None
     return Linear(_matrix(layout, block, columns), b, T if T is not None and T.indices[0].size else None)
 
 
@@ -165,7 +181,7 @@ def _matrix(layout: Layout, block: Block, columns: Int[np.ndarray, "n"]) -> Spar
     numbers = sp.csr_array((np.arange(A.row.size) + 1, (A.row, A.column)), layout.form.shape)
     picked = numbers[block.rows][:, columns].tocoo()
     coefficients = Block(picked.data - 1, block.factors[picked.row]).selection(A.row.size) @ A.coefficients
-    values: Any = Affine(coefficients, layout.random, picked.data.shape)
+    values: Any = Affine(coefficients, layout.revealed, picked.data.shape)
     return Sparse(values, picked.coords, (block.rows.size, max(columns.size, 1)))
 
 
@@ -173,9 +189,9 @@ def _bound(layout: Layout, block: Block, sign: int) -> Any:
     if not block.factors.any():
         return None
     limits = block.selection(layout.form.shape[0]) @ layout.form.b
-    absent = constants(np.where(block.factors == 0, np.inf, 0), layout.random.size + 1)
-    return Affine(sign * (limits + absent), layout.random, block.rows.shape)
+    absent = constants(np.where(block.factors == 0, np.inf, 0), layout.revealed.size + 1)
+    return Affine(sign * (limits + absent), layout.revealed, block.rows.shape)
 
 
 def _fixed(layout: Layout, values: np.ndarray) -> Any:
-    return Affine(constants(values, layout.random.size + 1), layout.random, values.shape)
+    return Affine(constants(values, layout.revealed.size + 1), layout.revealed, values.shape)

@@ -11,8 +11,10 @@ import scipy.sparse as sp
 from jaxtyping import Array, Bool, Float
 
 from .._driver.validation import as_array, cast, common_dtype, scenario_count, warn_of_truncation
+from .._tree import Branching
 from ._model import Model
 
+_USE_VMAP = ". For a batch of problems, use jax.vmap or torch.vmap"
 _BREAKS_SIGN = {
     "nonneg": lambda value: value < 0,
     "nonpos": lambda value: value > 0,
@@ -27,10 +29,12 @@ class Values(NamedTuple):
     arrays: tuple[Float[Array, "..."], ...]
     probabilities: Float[Array, "K"] | None
     dtype: Any
-    random: tuple[bool, ...]
-    """Whether each leads with a scenario axis."""
-    scenarios: int | None
-    """None if there is only one stage."""
+    revealed: tuple[int, ...]
+    """The stage with whose nodes each leads, or 0 if all nodes share it."""
+    parents: tuple[Branching, ...]
+    """As in a `Tree`, for any number of stages."""
+    batched: tuple[bool, ...]
+    """Whether each leads with a batch of problems, which only those of one stage can."""
 
     @classmethod
     def checked(cls, model: Model, given: Sequence[Any], probabilities: Any) -> Self:
@@ -39,16 +43,16 @@ class Values(NamedTuple):
             raise ValueError(f"A value is missing for {', '.join(names[len(given) :])}")
         if len(given) > len(names):
             raise ValueError(f"Got {len(given)} values, but the layer's parameters are [{', '.join(names)}]")
-        if probabilities is not None and not model.first_stage:
+        if probabilities is not None and not model.last_stage:
             raise ValueError("probabilities were given, but without first_stage there is only one stage")
 
         arrays = tuple(map(_array, names, given))
         probabilities = None if probabilities is None else _array("probabilities", probabilities)
         warn_of_truncation((arrays, probabilities))
         dtype = common_dtype((arrays, probabilities))
-        random = tuple(_is_random(model, *pair) for pair in zip(model.parameters, arrays, strict=True))
-        varying = [(name, array) for name, array, varies in zip(names, arrays, random, strict=True) if varies]
-        scenarios = _count(varying, probabilities) if model.first_stage else None
+        leads = tuple(_leads(model, *pair) for pair in zip(model.parameters, arrays, strict=True))
+        revealed, parents = _tree(model, arrays, leads, probabilities)
+        batched = tuple(each and not parents for each in leads)
 
         for parameter, array in zip(model.parameters, arrays, strict=True):
             if not isinstance(array, jax.core.Tracer):
@@ -58,7 +62,7 @@ class Values(NamedTuple):
                             f"{parameter.name()} is declared with `{attribute}`, but its value breaks that"
                         )
         arrays, probabilities = jax.tree.map(lambda array: cast(array, dtype), (arrays, probabilities))
-        return cls(arrays, probabilities, dtype, random, scenarios)
+        return cls(arrays, probabilities, dtype, revealed, parents, batched)
 
 
 def is_restricted(parameter: cp.Parameter) -> bool:
@@ -77,30 +81,55 @@ def _array(name: str, value: Any) -> Any:
     return as_array(name, value.toarray() if sp.issparse(value) else getattr(value, "todense", lambda: value)())
 
 
-def _is_random(model: Model, parameter: cp.Parameter, array: Any) -> bool:
-    shape = np.shape(array)
-    if shape == parameter.shape:
-        return False
-    fault = f"{parameter.name()} has a value of shape {shape}, but should have shape {parameter.shape}"
-    if not model.first_stage:
-        advice = ". Scenarios need first_stage, and batches are made with jax.vmap"
-        raise ValueError(fault + advice * (shape[1:] == parameter.shape))
-    if shape[1:] != parameter.shape or not shape[0]:
-        raise ValueError(f"{fault}, or that after a leading axis of at least one scenario")
-    return True
+def _leads(model: Model, parameter: cp.Parameter, array: Any) -> bool:
+    """Whether a value has one more axis than its parameter: for nodes, scenarios or a batch."""
+    shape, stage = np.shape(array), model.stage_of(parameter)
+    extra = len(shape) - parameter.ndim
+    lead, fits = shape[:extra], extra >= 0 and shape[extra:] == parameter.shape
+    if not model.parents:
+        allowed = extra == 1 and lead != (0,)
+        other = f", or that after a leading axis of at least one {'scenario' if model.last_stage else 'problem'}"
+    elif stage:
+        count = model.counts[stage]
+        allowed, other = lead == (count,), f", or {(count, *parameter.shape)} for the {count} nodes of stages[{stage}]"
+    else:
+        allowed, other = False, ", since it is known at stages[0]. To reveal it later, list it in that stage"
+    if fits and (allowed or not lead):
+        return allowed
+    too_many = fits and extra > (stage > 0 or not model.parents)
+    raise ValueError(
+        f"{parameter.name()} has a value of shape {shape}, but should have shape {parameter.shape}{other}"
+        + _USE_VMAP * too_many
+    )
 
 
-def _count(varying: list[tuple[str, Any]], probabilities: Any) -> int:
+def _tree(
+    model: Model, arrays: Sequence[Any], leads: Sequence[bool], probabilities: Any
+) -> tuple[tuple[int, ...], tuple[Branching, ...]]:
+    """The stage of each value, and the parents of the nodes."""
+    shape, advice = np.shape(probabilities), _USE_VMAP * (np.ndim(probabilities) > 1)
+    if model.parents:
+        leaves = model.counts[-1]
+        if probabilities is not None and shape != (leaves,):
+            wanted = f"{(leaves,)}, for the nodes of stages[{model.last_stage}]"
+            raise ValueError(f"probabilities has shape {shape}, but should have shape {wanted}{advice}")
+        stages = tuple(model.stage_of(each) * lead for each, lead in zip(model.parameters, leads, strict=True))
+        return stages, model.parents
+
+    lengths = [
+        (each.name(), len(array)) for each, array, lead in zip(model.parameters, arrays, leads, strict=True) if lead
+    ]
     if probabilities is not None:
-        if np.ndim(probabilities) != 1 or not np.size(probabilities):
-            raise ValueError(f"probabilities has shape {np.shape(probabilities)}, but should have shape (K,)")
-        varying = [*varying, ("probabilities", probabilities)]
-    count = scenario_count([len(array) for _, array in varying])
-    for name, array in varying:
-        if len(array) != count:
-            usual = next(name for name, array in varying if len(array) == count)
-            raise ValueError(f"{name} has {len(array)} scenarios, but {usual} has {count}")
-    return count
+        if len(shape) != 1 or not shape[0]:
+            raise ValueError(f"probabilities has shape {shape}, but should have shape (K,){advice}")
+        lengths.append(("probabilities", shape[0]))
+    count = scenario_count([length for _, length in lengths])
+    for name, length in lengths:
+        if length != count:
+            usual = next(name for name, length in lengths if length == count)
+            what = "scenarios" if model.last_stage else "problems in its batch"
+            raise ValueError(f"{name} has {length} {what}, but {usual} has {count}")
+    return tuple(model.last_stage * lead for lead in leads), (count,) * model.last_stage
 
 
 def _breaches(parameter: Any, value: Any, xp: Any) -> Iterator[tuple[str, Any]]:

@@ -70,7 +70,10 @@ def test_arguments(change, error, message):
         ([x], [(2,), (0, 2)], None, "demand .* at least one scenario"),
         ([x], [(3, 2), (4, 2)], np.ones(4), "price has 3 scenarios, but demand has 4"),
         ([x], [(2,), (4, 2)], np.ones((4, 1)), "probabilities has shape"),
-        ([], [(2,), (4, 2)], None, "demand .* jax.vmap"),
+        ([x], [(2,), (3, 4, 2)], None, "demand .* jax.vmap"),
+        ([x], [(2,), (4, 2)], np.ones((3, 4)), "probabilities .* jax.vmap"),
+        ([], [(2,), (3, 4, 2)], None, "demand .* jax.vmap"),
+        ([], [(3, 2), (4, 2)], None, "demand has 4 problems in its batch, but price has 3"),
         ([], [(2,), (2,)], np.ones(1), "only one stage"),
     ],
 )
@@ -102,7 +105,7 @@ def test_attributes(attribute, setting, good, bad):
 def test_without_cvxpy_the_import_says_what_to_install():
     code = "import sys; sys.modules['cvxpy'] = None; import sqccqp_jax.cvxpy"
     run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
-    assert "pip install 'sqccqp_jax[cvxpy]'" in run.stderr
+    assert "pip install 'cvxpy>=1.9'" in run.stderr
 
 
 @pytest.mark.parametrize("value", [None, np.eye(2)])
