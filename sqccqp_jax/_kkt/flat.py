@@ -4,6 +4,7 @@ A method works on two kinds of flat vector, one over all variables and one over 
 stages is then a single operation, which matters: the time to trace and to compile goes by their number.
 """
 
+import functools
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
@@ -20,6 +21,8 @@ from .stage import AbstractStage, StageRows, Variables
 Scalar = Float[Array, ""]
 Vector = Float[Array, "variables"]
 RowVector = Float[Array, "rows"]
+
+_NO_VECTOR: Any = None
 
 
 class Pair(NamedTuple):
@@ -43,12 +46,12 @@ class FlatVectors:
     @property
     def sizes(self) -> tuple[int, int]:
         """Those of a vector of the variables and of one of the rows."""
-        return self.windows()[-1].end, self.row_windows()[-1].end
+        return self.windows[-1].end, self.row_windows[-1].end
 
     @property
     def row_starts(self) -> list[int]:
         """Where each stage's rows begin, and then the spare rows."""
-        return [window.start for window in self.row_windows()[::3]]
+        return [window.start for window in self.row_windows[::3]]
 
     @property
     def expectation_rows(self) -> slice:
@@ -61,10 +64,10 @@ class FlatVectors:
         return self.devices if index == 1 else Devices()
 
     def split(self, v: Vector) -> list[Variables]:
-        return _unravel(v, self.windows())
+        return _unravel(v, self.windows)
 
     def split_rows(self, rows: RowVector) -> list[StageRows]:
-        *parts, _ = _unravel(rows, self.row_windows())
+        *parts, _ = _unravel(rows, self.row_windows)
         zeros = [jnp.zeros((1, stage.size), rows.dtype) for stage in self.stages]
         return [
             StageRows(general, lower if lower.size else zero, upper if upper.size else zero)
@@ -72,27 +75,29 @@ class FlatVectors:
         ]
 
     def join(self, parts: Iterable[Variables]) -> Vector:
-        return self._ravel(parts, self.windows())
+        return self._ravel(parts, self.windows)
 
     def join_rows(self, parts: Iterable[Sequence[Array]], spare: float = 1) -> RowVector:
         """Spare rows are marked false, and by default hold 1 so that dividing by them is safe."""
         given = [part for rows in parts for part in rows]
         filler = jnp.full((1, 1), False if given[0].dtype == bool else spare, given[0].dtype)
-        return self._ravel([*given, filler], self.row_windows())
+        return self._ravel([*given, filler], self.row_windows)
 
-    def windows(self, v: Any = None) -> list[Window]:
-        """Each stage's variables, in place."""
-        return _in_turn(v, [(stage.size, stage.count, stage.block) for stage in self.stages])
+    @functools.cached_property
+    def windows(self) -> list[Window]:
+        """Where each stage's variables lie."""
+        return _in_turn([(stage.size, stage.count, stage.block) for stage in self.stages])
 
-    def row_windows(self, rows: Any = None) -> list[Window]:
-        """Each stage's general rows, lower bounds and upper bounds, and last the spare rows."""
+    @functools.cached_property
+    def row_windows(self) -> list[Window]:
+        """Where each stage's general rows, lower bounds and upper bounds lie, and last the spare rows."""
         shapes = [
             (0 if part is None else part.shape[1], stage.count, window.block)
-            for stage, window in zip(self.stages, self.windows(), strict=True)
+            for stage, window in zip(self.stages, self.windows, strict=True)
             for part in (stage.b, stage.lower, stage.upper)
         ]
-        windows = _in_turn(rows, shapes)
-        return [*windows, Window(rows, workarounds.padding_to_vectorise(end := windows[-1].end), 1, start=end)]
+        windows = _in_turn(shapes)
+        return [*windows, Window(_NO_VECTOR, workarounds.padding_to_vectorise(end := windows[-1].end), 1, start=end)]
 
     def _ravel(self, parts: Iterable[Array], windows: list[Window]) -> Array:
         pieces = []
@@ -103,11 +108,11 @@ class FlatVectors:
         return workarounds.concatenate(pieces, as_rows=self.stages[-1].lanes is not None or bool(self.stages[-1].cones))
 
 
-def _in_turn(flat: Any, shapes: list[tuple[int, int, int]]) -> list[Window]:
+def _in_turn(shapes: list[tuple[int, int, int]]) -> list[Window]:
     """Windows that follow one another, from the entries, count and block of each."""
     windows: list[Window] = []
     for shape in shapes:
-        windows.append(Window(flat, *shape, start=windows[-1].end if windows else 0))
+        windows.append(Window(_NO_VECTOR, *shape, start=windows[-1].end if windows else 0))
     return windows
 
 

@@ -111,7 +111,7 @@ class Maps(FlatVectors):
         part = s.variables(dv)
         general = own_jacobian(s.stage, Qv, part, quadratic_share)
         if s.stage.T is not None:
-            general += s.stage.T.apply(s.from_parents(self.windows(dv)[s.index - 1]))
+            general += s.stage.T.apply(s.from_parents(self.windows[s.index - 1].on(dv)))
         return StageRows(general, self.lower_sign * part, part)
 
     def _adjoint(self, s: Sweep, Qv: Any, dual: RowVector) -> Variables:

@@ -47,7 +47,7 @@ class Sweep:
             self.received = self.layout.siblings_devices(index).sum(sums)
 
     def variables(self, v: Vector) -> Variables:
-        return self.read(self.layout.windows(v)[self.index])
+        return self.read(self.layout.windows[self.index].on(v))
 
     def from_parents(self, by_parent: Window | Array) -> Variables:
         """An operand that has, for each scenario, its parent's entries."""
@@ -66,7 +66,7 @@ class Sweep:
         return StageRows(self.read(general), *(self.read(part) if part.entries else self.zeros() for part in bounds))
 
     def _row_windows(self, rows: RowVector) -> list[Window]:
-        return self.layout.row_windows(rows)[3 * self.index : 3 * self.index + 3]
+        return [window.on(rows) for window in self.layout.row_windows[3 * self.index : 3 * self.index + 3]]
 
     def read(self, given: Window | Array) -> Array:
         """Makes an operand of something from outside this visit."""
@@ -143,7 +143,7 @@ class _RoutineSweep(Sweep):
             for value, place in zip(part if of_rows else [part], places, strict=True):
                 value.store(place)
             if of_rows and self.index == 0:
-                spare = self.layout.row_windows(self._flats[len(self._written)])[-1]
+                spare = self.layout.row_windows[-1].on(self._flats[len(self._written)])
                 self._r.fill(self._r.write(spare), self._spare)
             self._written.append(places[0])
 
@@ -153,7 +153,7 @@ class _RoutineSweep(Sweep):
             self._flats.append(jax.ShapeDtypeStruct((self.layout.sizes[of_rows],), self.layout.dtype))
         if of_rows:
             return list(map(self._r.write, self._row_windows(self._flats[result])))
-        return [self._r.write(self.layout.windows(self._flats[result])[self.index])]
+        return [self._r.write(self.layout.windows[self.index].on(self._flats[result]))]
 
     def results(self) -> list[Array]:
         return self._flats

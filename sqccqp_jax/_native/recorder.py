@@ -1,10 +1,9 @@
 """Recording a routine's operands and operations in the tables of `cpp/routine.h`, and making the call."""
 
 import contextlib
-import dataclasses
 import enum
 import struct
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -33,6 +32,7 @@ class Recorder:
     def __init__(self, grouping: Grouping) -> None:
         self.grouping = grouping
         self._windows: list[tuple[_Role, Window]] = [(_Role.SCRATCH, Window(self._blank(0), 0, 1))]
+        self._opened: dict[Hashable, int] = {}
         self._scratch = self._work = 0
         self._operations: list[tuple[int, ...]] = []
         self._tables: dict[bytes, int] = {}
@@ -98,7 +98,7 @@ class Recorder:
         read = _distinct([window.vector for role, window in self._windows if role == _Role.READ])
         overwritten = {len(read) + i: _place(vector, results) for i, vector in enumerate(kept)}
         done = call(self._recording(read, results, overwritten), read + kept)
-        found = {i: dataclasses.replace(w, vector=done[_place(w.vector, results)]) for i, w in written.items()}
+        found = {i: w.on(done[_place(w.vector, results)]) for i, w in written.items()}
         return [None if part is None else found[part.window] for part in wanted] or list(found.values())
 
     def _recording(self, read: list[Any], results: list[Any], overwritten: dict[int, int]) -> Recording:
@@ -116,16 +116,15 @@ class Recorder:
         return jax.ShapeDtypeStruct((size,), self.grouping.dtype)
 
     def _open(self, role: _Role, window: Window) -> Slice:
-        for index, (its_role, other) in enumerate(self._windows):
-            if its_role == role and window.is_same_as(other):
-                return Slice(index, 0, window.entries)
-        if role == _Role.WRITE:
-            self._unwritten.extend(len(self._windows), window.entries)
-        self._windows.append((role, window))
-        return Slice(len(self._windows) - 1, 0, window.entries)
+        index = self._opened.setdefault((role, id(window.vector), window.placement), len(self._windows))
+        if index == len(self._windows):
+            self._windows.append((role, window))
+            if role == _Role.WRITE:
+                self._unwritten.extend(index, window.entries)
+        return Slice(index, 0, window.entries)
 
     def _entrywise(self, code: Code, to: Slice, a: Slice = NOTHING, b: Slice = NOTHING, times: float = 1) -> None:
-        a, b = (dataclasses.replace(part, stride=0) if len(part) == 1 else part for part in (a, b))
+        a, b = (Slice(part.window, part.start, 1, 0, part.advance) if part.size == 1 else part for part in (a, b))
         self._add(code, len(to), to, a, b, times, n=len(to), covers=code in _MAY_OVERWRITE)
 
     def _clear(self, *parts: Slice) -> None:

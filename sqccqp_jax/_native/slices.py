@@ -1,13 +1,12 @@
 """The operands of a routine, and which of their entries it has yet to write."""
 
+import collections
 import dataclasses
 import itertools
-
-import numpy as np
-from jaxtyping import Bool
+import re
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(slots=True, unsafe_hash=True)  # Freezing it would triple the time to make one.
 class Slice:
     """Entries of one scenario. It is cut like a NumPy vector, and one of length 1 broadcasts."""
 
@@ -37,6 +36,7 @@ class Slice:
 
 
 NOTHING = Slice(0, 0, 0)
+_RUN = re.compile(b"\1+")
 
 
 class Unwritten:
@@ -46,27 +46,27 @@ class Unwritten:
     """
 
     def __init__(self) -> None:
-        self._marks: dict[int, Bool[np.ndarray, "entries"]] = {}
+        self._marks: dict[int, bytearray] = collections.defaultdict(bytearray)
+        """For each window, 1 at such an entry and 0 at any other."""
 
     def extend(self, window: int, entries: int) -> None:
-        self._marks[window] = np.append(self._marks.get(window, np.zeros(0, bool)), np.ones(entries, bool))
+        self._marks[window] += b"\1" * entries
 
     def holds(self, part: Slice) -> bool:
         """Whether the part is one run of such entries."""
-        return part.stride == 1 and np.count_nonzero(self._around(part)) == len(part)
+        return part.stride == 1 and self._marks[part.window].count(1, part.start, _end(part)) == part.size
 
     def take(self, part: Slice) -> list[Slice]:
         """Strikes out those from the part's first entry to its last, and returns their runs."""
-        marks = self._around(part)
-        if not marks.any():
-            return []
-        edges = np.flatnonzero(np.diff(marks, prepend=False, append=False)).reshape(-1, 2).tolist()
-        marks[:] = False
-        return [Slice(part.window, part.start + start, end - start) for start, end in edges]
+        marks = self._marks[part.window]
+        runs = [run.span() for run in _RUN.finditer(marks, part.start, _end(part))]
+        for start, end in runs:
+            marks[start:end] = bytes(end - start)
+        return [Slice(part.window, start, end - start) for start, end in runs]
 
     def windows(self) -> list[Slice]:
         return [Slice(window, 0, len(marks)) for window, marks in self._marks.items()]
 
-    def _around(self, part: Slice) -> Bool[np.ndarray, "_"]:
-        length = (len(part) - 1) * part.stride + 1 if len(part) else 0
-        return self._marks.get(part.window, np.zeros(0, bool))[part.start : part.start + length]
+
+def _end(part: Slice) -> int:
+    return part.start + ((part.size - 1) * part.stride + 1 if part.size else 0)

@@ -73,6 +73,14 @@ class Window:
         vector = jnp.concatenate([part.ravel() for part in to_blocks(array, block)])
         return cls(vector, array.shape[1], len(array), min(block, len(array)))
 
+    def on(self, vector: Any) -> "Window":
+        """The same entries of another vector."""
+        return Window(vector, *self.placement)
+
+    @property
+    def placement(self) -> tuple[Any, ...]:
+        return self.entries, self.count, self.block, self.start, self.magnitudes, self.sides
+
     def shaped(self, *sides: int) -> "Window":
         return dataclasses.replace(self, sides=sides)
 
@@ -86,9 +94,6 @@ class Window:
 
     def array(self) -> Float[Array, "count entries"]:
         return from_blocks(jax.lax.slice(self.vector, (self.start,), (self.end,)), self.count, self.entries, self.block)
-
-    def is_same_as(self, other: Any) -> bool:
-        return self.vector is other.vector and vars(self) | {"vector": None} == vars(other) | {"vector": None}
 
     def __abs__(self) -> "Window":
         # Shared entries are few. Others are not worth a copy.

@@ -80,14 +80,13 @@ def rows_that_run_off(system: System, unsigned: FlatLayout, point: Point, outcom
     )
 
 
-def rows_of_bystanders(system: System, certificate: Pair) -> RowMask:
-    """Those of the subtrees that a Farkas certificate hardly needs.
+def rows_of_bystanders(system: System, dual: RowVector) -> RowMask:
+    """Those of the subtrees that these Farkas multipliers hardly need.
 
     An interior method gives weight to every row that could have any. The rows in conflict pay for the room in all of
     these, and so stand out once each weight is multiplied by its row's size.
     """
-    v, dual = certificate
-    blame = jnp.abs(dual) * jnp.maximum(system.constraints(v, system.Q(v)), system.units.rows)
+    blame = jnp.abs(dual) * jnp.maximum(jnp.abs(system.b), system.units.rows)
     first, *rest = system.subtree_max(blame)
     return system.by_scenario([jnp.full_like(first, jnp.inf), *rest]).rows < _LEAST_BLAME * system.max(blame)
 

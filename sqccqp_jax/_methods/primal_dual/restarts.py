@@ -101,7 +101,7 @@ class _Runs:
         known, latest = self.outcome.status == Status.INFEASIBLE, runs.outcome
         wanted = proved & ~known & ~exhausted
         left_out = system.devices.cond(
-            wanted, lambda: system.present & rows_of_bystanders(system, latest.certificate), lambda: runs.left_out
+            wanted, lambda: system.present & rows_of_bystanders(system, latest.certificate.rows), lambda: runs.left_out
         )
         certificate = select(known & ~proved, self.outcome.certificate, latest.certificate)
         following = jnp.where(wanted & system.any(left_out), _Kind.PHASE_ONE, runs.next)
