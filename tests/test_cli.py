@@ -12,7 +12,8 @@ from scipy import optimize
 import sqccqp_jax as sq
 from sqccqp_jax._cli import devices, export, main
 from sqccqp_jax._native import library
-from tests.io.cases import CORE, OPTIMUM, STOCH, TIME, cone_files, stoch, write
+from tests.io import highs
+from tests.io.cases import CORE, OPTIMUM, STOCH, STORE, STORE_TIME, TIME, cone_files, stoch, write
 
 MAXIMISING = CORE.replace("ROWS", "OBJSENSE MAX\nROWS").replace("cost 1", "cost -1").replace("cost -3", "cost 3")
 INFEASIBLE = STOCH.replace("demand 60", "demand -60")
@@ -165,6 +166,50 @@ def test_sampling(sqccqp, tmp_path):
     first, again, other = (sqccqp("solve", tmp_path, "--sample", 3, "--seed", s, "--json")[1] for s in (1, 1, 2))
     assert first == again
     assert first["objective"] != other["objective"]
+
+
+BRANCHES = "SCENARIOS\n SC a ROOT 0.5 T1\n SC b ROOT 0.25 T1\n rhs d1 8\n SC c a 0.25 T3\n rhs d3 20"
+
+
+def test_a_tree_is_written_node_by_node(sqccqp, tmp_path):
+    write(tmp_path, STORE, STORE_TIME, stoch(BRANCHES))
+    code, report, _ = sqccqp("solve", tmp_path, "--json", "-o", tmp_path / "out.json")
+    assert (code, report["scenarios"], report["nodes"]) == (0, 3, 8)
+    nodes = json.loads((tmp_path / "out.json").read_text())["later_stages"]
+    places = [(node["stage"], node["scenario"], node["parent"], node["probability"]) for node in nodes]
+    assert places[:4] == [(2, "a", None, 0.75), (2, "b", None, 0.25), (3, "a", "a", 0.75), (3, "b", "b", 0.25)]
+    assert places[4:] == [(4, "a", "a", 0.5), (4, "b", "b", 0.25), (4, "c", "a", 0.25)]
+    assert [(*node["y"], *node["duals"]) for node in nodes] == [(f"x{t - 1}", f"d{t - 1}") for t, *_ in places]
+    prices = {"x1": 2, "x2": 3, "x3": 5}
+    cost = sum(node["probability"] * prices[name] * value for node in nodes for name, value in node["y"].items())
+    assert report["x"]["x0"] + cost == pytest.approx(highs.optimum(sq.read(tmp_path).problem()))
+
+    sqccqp("solve", tmp_path, "-o", tmp_path / "out.csv")
+    *_, last, dual = csv.DictReader((tmp_path / "out.csv").read_text().splitlines())
+    assert list(last.values())[:6] == ["4", "c", "a", "0.25", "variable", "x3"]
+    assert (float(last["value"]), float(dual["value"])) == pytest.approx((nodes[-1]["y"]["x3"], 5 * 0.25))
+
+
+def test_a_tree_is_described_and_sampled(sqccqp, tmp_path):
+    write(tmp_path, STORE, STORE_TIME, stoch(BRANCHES))
+    report = sqccqp("info", tmp_path, "--json")[1]
+    assert [(stage["nodes"], stage["variables"]) for stage in report["stages"]] == [(1, 1), (2, 1), (2, 1), (3, 1)]
+    code, report, _ = sqccqp("solve", tmp_path, "--sample", "3x1x2", "--json")
+    assert (code, report["scenarios"], report["nodes"]) == (0, 6, 13)
+
+
+def test_a_conflict_in_a_tree_names_its_nodes(sqccqp, tmp_path):
+    core = STORE.replace("ENDATA", " UP bnd x1 9\n UP bnd x3 4\nENDATA")
+    code, report, _ = sqccqp("solve", write(tmp_path, core, STORE_TIME, stoch(BRANCHES)), "--json")
+    entries = {(entry["stage"], entry["scenario"], entry["name"]) for entry in report["conflict"]}
+    assert (code, report["status"]) == (1, "INFEASIBLE")
+    assert entries >= {(4, "c", "d3"), (4, "c", "x3"), (3, "a", "x2"), (2, "a", "x1"), (1, None, "x0")}
+
+
+def test_a_ray_in_a_tree(sqccqp, tmp_path):
+    write(tmp_path, STORE.replace("x1 cost 2", "x1 cost -2"), STORE_TIME, stoch(BRANCHES))
+    code, report, _ = sqccqp("solve", tmp_path, "--json")
+    assert (code, report["status"], next(iter(report["ray"]))) == (1, "UNBOUNDED", "x1")
 
 
 def test_a_large_model_is_spread_over_the_cpu_devices(sqccqp, tmp_path, monkeypatch):

@@ -25,7 +25,7 @@ class _Version(argparse.Action):
 def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     parser = argparse.ArgumentParser(
         prog="sqccqp",
-        description="Solve two-stage stochastic convex QCQPs from SMPS, MPS and QPS files.",
+        description="Solve stochastic convex programs of any number of stages from SMPS, MPS and QPS files.",
         epilog="Exit codes: 0 solved, 1 not solved, 2 bad input.",
     )
     parser.add_argument(
@@ -63,7 +63,7 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
 
 def _add_solver(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("--sample", type=_COUNT, metavar="N", help="draw N scenarios instead of listing all")
+    add("--sample", type=_sample, metavar="N", help="draw N scenarios, or as in 10x5x2 each stage's children of a node")
     add("--seed", type=_SEED, metavar="S", help="the seed of the draws (default: 0)")
     add("--latin-hypercube", action="store_true", help="stratify the draws, for less variance than Monte Carlo")
     add("--tol", type=_FRACTION, help="the relative tolerance (default: 1e-8)")
@@ -107,6 +107,10 @@ _ITERATIONS = _number(int, lambda n: 1 <= n <= 10**6, "a whole number from 1 to 
 _SEED = _number(int, lambda n: 0 <= n < 2**63, "a whole number from 0 to 2^63 - 1")
 _FRACTION = _number(float, lambda p: 0 < p < 1, "a number above 0 and below 1")
 _WEIGHT = _number(float, lambda w: 0 <= w <= 1, "a number from 0 to 1")
+
+
+def _sample(text: str) -> int | tuple[int, ...]:
+    return tuple(map(_COUNT, text.split("x"))) if "x" in text else _COUNT(text)
 
 
 def _output(text: str) -> Path:

@@ -10,15 +10,19 @@ import jax
 import numpy as np
 
 from .. import analysis
+from .._fields import stages_of
 from .._io import Model, ReadError, read
+from .._io.nodes import parents_of
 from .._problem import Problem
 from .._solution import Solution, Status
 from .._solve import solve
+from .._tree import Tree
 from ..analysis._information import evpi_and_vss
 from . import reports
 from .console import NOT_SOLVED, SOLVED, Console
 from .devices import mesh_for
 from .export import export
+from .nodes import later_nodes
 
 _LIVE_FROM = 200_000
 """The number of variables from which each iteration is shown unasked."""
@@ -33,11 +37,11 @@ def run_solve(arguments: Namespace, console: Console) -> int:
     model = _read(arguments, console)
     problem = _problem(model, arguments)
     solution = _solve(problem, arguments, console)
-    scenarios = reports.scenario_names(model, problem, sampled=bool(arguments.sample))
-    report = reports.outcome(model, solution, scenarios)
+    nodes = later_nodes(model, problem, sampled=bool(arguments.sample))
+    report = reports.outcome(model, solution, nodes)
     solved = int(solution.status) == Status.SOLVED
     if arguments.output and solved:
-        export(arguments.output, report, model.by_name(solution), scenarios, problem.probabilities, console.quiet)
+        export(arguments.output, report, model.by_name(solution), nodes, console.quiet)
         console.progress(f"Wrote {arguments.output}")
     elif arguments.output:
         console.warn(f"{arguments.output} is not written, since the model was not solved")
@@ -55,8 +59,10 @@ def run_analyze(arguments: Namespace, console: Console) -> int:
     if not model.names.second.variables:
         raise ReadError("there is nothing to analyze, since the model has one stage", arguments.paths[0])
     problem, options = _problem(model, arguments), _options(arguments)
+    if isinstance(problem, Tree):
+        raise ReadError(f"analyze takes two stages, and this model has {len(problem.stages)}", arguments.paths[0])
     solution = _solve(problem, arguments, console)
-    report = reports.outcome(model, solution, reports.scenario_names(model, problem, sampled=bool(arguments.sample)))
+    report = reports.outcome(model, solution, later_nodes(model, problem, sampled=bool(arguments.sample)))
     if int(solution.status) != Status.SOLVED:
         console.result(report)
         return NOT_SOLVED
@@ -87,7 +93,7 @@ def _read(arguments: Namespace, console: Console) -> Model:
     return read(*arguments.paths, relax=arguments.relax, max_scenarios=arguments.max_scenarios)
 
 
-def _problem(model: Model, arguments: Namespace) -> Problem:
+def _problem(model: Model, arguments: Namespace) -> Problem | Tree:
     if not arguments.sample:
         return model.problem()
     return model.sample(_key(arguments), arguments.sample, latin_hypercube=arguments.latin_hypercube)
@@ -101,12 +107,11 @@ def _options(arguments: Namespace) -> dict[str, Any]:
     return {"tol": arguments.tol, "max_iter": arguments.max_iter}
 
 
-def _solve(problem: Problem, arguments: Namespace, console: Console) -> Solution:
-    variables = np.size(problem.first.cost.q)
-    if problem.second is not None:
-        variables += np.size(problem.probabilities) * np.shape(problem.second.cost.q)[-1]  # type: ignore[arg-type]
+def _solve(problem: Problem | Tree, arguments: Namespace, console: Console) -> Solution:
+    stages, counts = stages_of(problem).values(), (1, *map(len, parents_of(problem)))
+    variables = sum(count * np.shape(stage.cost.q)[-1] for count, stage in zip(counts, stages, strict=True))
     live = not console.quiet and (arguments.verbose or variables >= _LIVE_FROM)
-    mesh = None if problem.second is None else mesh_for(variables)
+    mesh = mesh_for(variables) if len(stages) == 2 else None
     where = "" if mesh is None else f" on {mesh.size} cores"
     console.progress(f"Solving for {variables:,} variables{where}")
     started = time.perf_counter()
@@ -133,7 +138,7 @@ def _risk_averse(model: Model, problem: Problem, arguments: Namespace, console: 
 def _intervals(model: Model, solution: Solution, arguments: Namespace, console: Console) -> dict[str, Any]:
     replications, confidence = arguments.replications or 10, arguments.confidence or 0.95
     intervals = analysis.confidence_intervals(
-        partial(model.sample, latin_hypercube=arguments.latin_hypercube),
+        partial(model.sample, latin_hypercube=arguments.latin_hypercube),  # type: ignore[arg-type]
         jax.random.fold_in(_key(arguments), 1),  # the decision must not have seen the samples that judge it
         arguments.sample,
         candidate=solution.x,

@@ -6,68 +6,71 @@ import os
 import re
 import secrets
 import shutil
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, TextIO
 
-import numpy as np
 from tqdm import tqdm
 
 from .console import to_json
-from .reports import ScenarioNames
+from .nodes import Nodes
 
 _MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)(uary|ruary|ch|il|e|y|ust|t|tember|ober|ember)?"
 _TAKEN_FOR_A_VALUE = re.compile(rf"[\W\d]|(true|false|{_MONTH}[-/. ]?\d[-/., \d]*)$", re.IGNORECASE)
 _OTHER_SEPARATORS = re.compile(r"([;\t])")
 """Where a spreadsheet may split a line instead of at commas. It then takes no notice of our quotes."""
 
-Scenario = tuple[str | int, float, dict[str, float], dict[str, float]]
+Node = dict[str, Any]
+"""The `stage`, `scenario`, `parent`, `probability`, `y` and `duals` of a node after the root."""
 
 
-def export(
-    path: Path, report: dict[str, Any], named: dict[str, Any], names: ScenarioNames, probabilities: Any, quiet: bool
-) -> None:
-    """Writes `named`, which is what `Model.by_name` gives, a scenario at a time."""
-    scenarios = tqdm(_scenarios(named, names, probabilities), "writing", len(names), disable=quiet, delay=2.0)
+def export(path: Path, report: dict[str, Any], named: dict[str, Any], stages: Sequence[Nodes], quiet: bool) -> None:
+    """Writes `named`, which is what `Model.by_name` gives, a node at a time."""
+    count, is_tree = sum(len(stage.names) for stage in stages), len(stages) > 1
+    nodes = tqdm(_nodes(named, stages), "writing", count, disable=quiet, delay=2.0)
     is_csv = path.suffix.lower() == ".csv"
     # Excel needs a byte-order mark to read UTF-8, and other readers do better without one.
-    texts = (*named["x"], *named["y"], *named["first_duals"], *named["second_duals"], *map(str, names))
+    scenarios = stages[-1].names if stages else ()
+    texts = (*named["x"], *named["y"], *named["first_duals"], *named["second_duals"], *map(str, scenarios))
     with _replacing(path, "utf-8-sig" if is_csv and not all(map(str.isascii, texts)) else "utf-8") as file:
         if is_csv:
-            _write_csv(file, named, scenarios)
+            _write_csv(file, named, nodes, is_tree)
         else:
-            _write_json(file, report | {"duals": named["first_duals"]}, scenarios)
+            _write_json(file, report | {"duals": named["first_duals"]}, nodes, is_tree)
 
 
-def _scenarios(named: dict[str, Any], names: ScenarioNames, probabilities: Any) -> Iterator[Scenario]:
-    weights = np.asarray(probabilities)
-    for k, name in enumerate(names):
-        y, duals = ({key: values.item(k) for key, values in named[part].items()} for part in ("y", "second_duals"))
-        yield name, weights.item(k), y, duals
+def _nodes(named: dict[str, Any], stages: Sequence[Nodes]) -> Iterator[Node]:
+    for number, stage in enumerate(stages, start=2):
+        for k, name in enumerate(stage.names):
+            y, duals = stage.results(named, k)
+            place = {"stage": number, "scenario": name, "parent": stage.parents[k]}
+            yield place | {"probability": stage.probabilities[k], "y": y, "duals": duals}
 
 
-def _write_json(file: TextIO, summary: dict[str, Any], scenarios: Iterable[Scenario]) -> None:
-    file.write(to_json(summary).removesuffix("}") + ', "second_stage": [')
-    for k, (name, probability, y, duals) in enumerate(scenarios):
-        file.write(
-            "," * (k > 0) + "\n" + to_json({"scenario": name, "probability": probability, "y": y, "duals": duals})
-        )
+def _write_json(file: TextIO, summary: dict[str, Any], nodes: Iterable[Node], is_tree: bool) -> None:
+    file.write(to_json(summary).removesuffix("}") + f', "{"later_stages" if is_tree else "second_stage"}": [')
+    for k, node in enumerate(nodes):
+        if not is_tree:
+            del node["stage"], node["parent"]
+        file.write("," * (k > 0) + "\n" + to_json(node))
     file.write("\n]}\n")
 
 
-def _write_csv(file: TextIO, named: dict[str, Any], scenarios: Iterable[Scenario]) -> None:
+def _write_csv(file: TextIO, named: dict[str, Any], nodes: Iterable[Node], is_tree: bool) -> None:
     writer = csv.writer(file)
     cells = {name: _as_text(name) for part in ("x", "y", "first_duals", "second_duals") for name in named[part]}
+    fields = ("stage", "scenario", "parent", "probability") if is_tree else ("stage", "scenario", "probability")
 
-    def write(prefix: tuple[Any, ...], variables: dict[str, float], duals: dict[str, float]) -> None:
-        writer.writerows((*prefix, "variable", cells[name], value) for name, value in variables.items())
-        writer.writerows((*prefix, "dual", cells[name], value) for name, value in duals.items())
+    def write(node: Node) -> None:
+        prefix = [_as_text(value) if isinstance(value, str) else value for value in map(node.get, fields)]
+        writer.writerows((*prefix, "variable", cells[name], value) for name, value in node["y"].items())
+        writer.writerows((*prefix, "dual", cells[name], value) for name, value in node["duals"].items())
 
-    writer.writerow(("stage", "scenario", "probability", "kind", "name", "value"))
-    writer.writerow(("", "", "", "objective", "", named["objective"]))
-    write((1, "", ""), named["x"], named["first_duals"])
-    for name, probability, y, duals in scenarios:
-        write((2, _as_text(name) if isinstance(name, str) else name, probability), y, duals)
+    writer.writerow((*fields, "kind", "name", "value"))
+    writer.writerow((*[""] * len(fields), "objective", "", named["objective"]))
+    write({"stage": 1, "y": named["x"], "duals": named["first_duals"]})
+    for node in nodes:
+        write(node)
 
 
 def _as_text(name: str) -> str:

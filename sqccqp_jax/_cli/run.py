@@ -64,7 +64,7 @@ def _dispatch(arguments: argparse.Namespace, console: Console) -> int:
 
     from .._backends.sparse.ordering import PlanTooLarge
     from .._io import ReadError
-    from .._io.model import TooManyScenarios
+    from .._io.limits import TooManyScenarios
     from .._native import library
     from .commands import COMMANDS
     from .devices import split_cpu

@@ -3,13 +3,14 @@
 from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
-from jaxtyping import Bool, Int
+from jaxtyping import Bool
 
-from .._problem import INFINITE, Cones, Problem, Stage
+from .._problem import INFINITE, Cones, Stage
 from .._sparse import Sparse
 from .convexity import ROUNDING
-from .core import NO_ROW, Core, Entry
+from .core import NO_ROW, Entry
 from .layout import Layout, StageLayout
+from .nodes import Parents, first_scenarios
 from .text import quote
 
 Suspects = tuple[Bool[np.ndarray, "*K n"], Callable[[int], Entry], str]
@@ -19,21 +20,24 @@ _NOT_FINITE = "must be finite, and below 1e20 in size"
 _UNMEETABLE = "is infinite, and no value meets it"
 
 
-def first_fault(layout: Layout, problem: Problem, scenarios: Sequence[str] | None) -> tuple[str, bool] | None:
-    """What is wrong with a problem that `layout` has just made, and whether the number is random."""
-    core = layout.core
-    for part, stage in ((layout.first, problem.first), (layout.second, problem.second)):
-        if part is None or stage is None:
-            continue
-        for bad, entry, reason in _suspects(core, part, stage, layout.first.columns):
+def first_fault(
+    layout: Layout, stages: Sequence[Stage], parents: Parents, names: Sequence[str] | None
+) -> tuple[str, bool] | None:
+    """What is wrong with the stages that `layout` has just filled, and whether the number is random."""
+    for index, (part, stage) in enumerate(zip(layout.stages, stages, strict=True)):
+        for bad, entry, reason in _suspects(layout, part, stage):
             if bad.any():
-                *scenario, index = map(int, np.unravel_index(bad.argmax(), bad.shape))
-                where = "".join(f" in scenario {scenarios[k] if scenarios else k + 1}" for k in scenario)
-                return f"{core.describe(entry(index))}{where} {reason}", bool(scenario)
+                *node, place = map(int, np.unravel_index(bad.argmax(), bad.shape))
+                where = "".join(
+                    f" in scenario {names[k] if names else k + 1}" for k in first_scenarios(parents)[index][node]
+                )
+                return f"{layout.core.describe(entry(place))}{where} {reason}", bool(node)
     return None
 
 
-def _suspects(core: Core, part: StageLayout, stage: Stage, first_columns: Int[np.ndarray, "n1"]) -> Iterator[Suspects]:
+def _suspects(layout: Layout, part: StageLayout, stage: Stage) -> Iterator[Suspects]:
+    core = layout.core
+
     def of_columns(kind: str, row: int = NO_ROW) -> Callable[[int], Entry]:
         return lambda j: Entry(kind, row, part.columns[j])
 
@@ -59,15 +63,15 @@ def _suspects(core: Core, part: StageLayout, stage: Stage, first_columns: Int[np
         if (block := getattr(stage, name)) is None:
             continue
         yield (np.isinf(block.b) if name == "eq" else np.isneginf(block.b)), of_rows(rows.index), _UNMEETABLE
-        for matrix, columns in ((block.A, part.columns), (block.T, first_columns)):
+        for matrix, columns in ((block.A, part.columns), (block.T, part.inherited)):
             if matrix is not None:
                 yield not_finite(matrix.values), of_matrix(matrix, rows.index, columns), _NOT_FINITE
 
     if isinstance(stage.cones, Cones):
         rows_of_entries = [cone.row or 0 for cone in part.cones for _ in cone.entries]
         yield ~np.isfinite(stage.cones.b), of_rows(rows_of_entries), "keeps the row from being a second-order cone"
-    own = {column: j for j, column in enumerate(part.columns.tolist())} if part.cones else {}
-    for cone in part.cones:
+    own = {column: j for j, column in enumerate(part.own.tolist())}
+    for cone in (cone for each in layout.stages for cone in each.cones):
         for column, direction, apex in (head for head in cone.heads if head.column in own):
             side, bounds = ("lower", lower) if direction > 0 else ("upper", upper)
             beyond = direction * (bounds[..., own[column], None] - apex) < -ROUNDING * abs(apex)

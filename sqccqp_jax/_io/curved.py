@@ -10,9 +10,9 @@ from .._problem import INFINITE
 from .cones import Affine, Cone, Squares, as_squares, from_columns
 from .convexity import ROUNDING, concave_column, symmetric_part
 from .core import Core, Entry
+from .factors import Randomness
 from .forms import Terms
 from .periods import Split
-from .stoch import Randomness
 from .text import ReadError
 
 
@@ -21,7 +21,7 @@ class Curved:
 
     Attributes:
         forms: By row, the nonzeros of each P that stays a quadratic cost or constraint.
-        cones: Those of the first stage, and those of the second.
+        cones: Those of each stage.
         faults: Why the model is not convex. It can still be described, so these are raised only with a problem.
     """
 
@@ -29,7 +29,7 @@ class Curved:
         self._core, self._split, self._settled = core, split, randomness.settled
         self._random, self._row_names = set(randomness.entries), list(core.rows)
         self.forms: dict[int, Terms] = {}
-        self.cones: tuple[list[Cone], list[Cone]] = [], []
+        self.cones: list[list[Cone]] = [[] for _ in split.periods]
         self.faults: list[ReadError] = []
 
         self._linear: dict[int, list[Entry]] = defaultdict(list)
@@ -43,7 +43,7 @@ class Curved:
             elif terms and core.row_types[row] != "N":
                 self._add_row(row, terms)
         for cone in map(from_columns, core.cones):
-            self.cones[bool(split.columns[cone.columns].any())].append(cone)
+            self.cones[split.columns[cone.columns].max()].append(cone)
 
     def _add_cost(self, terms: Terms) -> None:
         core, stages = self._core, self._split.columns[np.array(list(terms))]
@@ -55,21 +55,21 @@ class Curved:
             self.faults.append(self._error(core.objective, f"{shape}: see its terms in {core.describe_column(column)}"))
 
     def _add_row(self, row: int, terms: Terms) -> None:
-        core, second = self._core, bool(self._split.rows[row])
+        core, stage = self._core, self._split.rows[row]
         sign = self._sign(row)
         Q = symmetric_part(terms, sign / 2)
         linear = {entry.column: sign * value for entry in self._linear[row] if (value := self._value(entry))}
         squares = as_squares(Q, linear, self._direction)
         obstacle = squares and next(self._obstacles(row, sign, squares), None)
         stages = self._split.columns[np.array(list(terms))]
-        if squares and not obstacle and (second or not stages.any()):
-            self.cones[second].append(self._cone(row, sign, squares))
+        if squares and not obstacle and stages.max() <= stage:
+            self.cones[stage].append(self._cone(row, sign, squares))
             return
         self.forms[row] = terms
-        if (column := concave_column(Q)) is not None and (second or not stages.any()):
+        if (column := concave_column(Q)) is not None and stages.max() <= stage:
             reason = obstacle or f"see its terms in {core.describe_column(column)}"
             self.faults.append(self._error(row, f"is neither convex nor a second-order cone: {reason}"))
-        elif (stages != second).any():
+        elif (stages != stage).any():
             raise self._across_stages(row)
 
     def _sign(self, row: int) -> float:
@@ -109,9 +109,7 @@ class Curved:
         return self._settled.get(entry, self._core.value(entry))
 
     def _across_stages(self, row: int) -> ReadError:
-        return self._error(
-            row, "has quadratic terms across the stages; use a second-stage copy of the first-stage column"
-        )
+        return self._error(row, "has quadratic terms across the stages; use a later copy of the earlier column")
 
     def _error(self, row: int, reason: str) -> ReadError:
         core = self._core

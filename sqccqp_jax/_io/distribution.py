@@ -3,13 +3,18 @@
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 from scipy import special
 
+from .nodes import Parents
 from .text import HUGE
+
+_LEAST_LEVEL = 2.0**-53
+"""How far a level stays from 0 and 1, where quantiles may be infinite."""
 
 Modifier = Callable[[np.ndarray, np.ndarray], np.ndarray]
 MODIFIERS: dict[str, Modifier] = {"REPLACE": lambda _, new: new, "ADD": np.add, "MULTIPLY": np.multiply}
@@ -42,6 +47,20 @@ FAMILIES = {
 }
 
 
+Levels = Float[np.ndarray, "nodes"]
+"""Numbers between 0 and 1, each of which stands for the outcome at that quantile."""
+
+
+class Scenarios(NamedTuple):
+    """The paths from the root of a tree to its leaves."""
+
+    values: Float[np.ndarray, "K random"]
+    probabilities: Float[np.ndarray, "K"]
+    parents: Parents
+    weights: Float[np.ndarray, "stages"]
+    """A node's probability as written, over the sum of its leaves'. It is 1 if later probabilities sum to 1."""
+
+
 @dataclass(frozen=True)
 class Discrete:
     """Finitely many outcomes of the random numbers at `targets`."""
@@ -50,10 +69,38 @@ class Discrete:
     modifier: str
     outcomes: Float[np.ndarray, "outcomes width"]
     probabilities: Float[np.ndarray, "outcomes"]
+    nodes: Int[np.ndarray, "stages outcomes"]
+    """The factor's own tree. Outcomes share a node until they can be told apart."""
 
-    def quantile(self, level: Float[np.ndarray, "K"]) -> Float[np.ndarray, "K width"]:
-        cumulative = np.cumsum(self.probabilities)
-        return self.outcomes[np.searchsorted(cumulative / cumulative[-1], level, side="right")]
+    @cached_property
+    def counts(self) -> list[int]:
+        return (self.nodes.max(axis=1) + 1).tolist()
+
+    @property
+    def stage(self) -> int:
+        """The first in which it branches. With one outcome, there is nothing to wait for."""
+        return self.counts.count(1) if self.counts[-1] > 1 else 1
+
+    def reveals(self, stage: int) -> bool:
+        return self.counts[stage] > self.counts[stage - 1]
+
+    def quantile(self, level: Levels) -> Float[np.ndarray, "nodes width"]:
+        order, edges = self._ranked
+        return self.outcomes[order[np.searchsorted(edges[1:], level, side="right")]]
+
+    def band(self, level: Levels, stage: int) -> tuple[Levels, Levels]:
+        """Where the levels begin and end that cannot be told from this one in a stage."""
+        order, edges = self._ranked
+        ends = edges[np.flatnonzero(np.diff(self.nodes[stage, order], prepend=-1, append=-1))]
+        node = np.searchsorted(ends[1:], level, side="right")
+        return ends[node], ends[node + 1]
+
+    @cached_property
+    def _ranked(self) -> tuple[Int[np.ndarray, "outcomes"], Float[np.ndarray, "outcomes+1"]]:
+        """An order that keeps the outcomes of every node together, and the levels that part them."""
+        order = np.lexsort(self.nodes[::-1])
+        cumulative = np.append(0, np.cumsum(self.probabilities[order]))
+        return order, cumulative / cumulative[-1]
 
 
 @dataclass(frozen=True)
@@ -64,9 +111,16 @@ class Continuous:
     modifier: str
     family: str
     parameters: tuple[float, float]
+    stage: int
 
-    def quantile(self, level: Float[np.ndarray, "K"]) -> Float[np.ndarray, "K 1"]:
+    def reveals(self, stage: int) -> bool:
+        return stage == self.stage
+
+    def quantile(self, level: Levels) -> Float[np.ndarray, "nodes 1"]:
         return FAMILIES[self.family].quantile(level, *self.parameters)[:, None]
+
+    def band(self, level: Levels, stage: int) -> tuple[Levels, Levels]:
+        return (level, level) if stage >= self.stage else (np.zeros_like(level), np.ones_like(level))
 
 
 @dataclass(frozen=True)
@@ -75,37 +129,71 @@ class Distribution:
 
     base: Float[np.ndarray, "random"]
     factors: tuple[Discrete | Continuous, ...] = ()
+    stages: int = 1
 
-    @property
-    def count(self) -> int | float:
-        sizes = [len(factor.outcomes) for factor in self.factors if isinstance(factor, Discrete)]
-        return math.prod(sizes) if len(sizes) == len(self.factors) else math.inf
+    @cached_property
+    def counts(self) -> list[int | float]:
+        """The nodes in each stage. There are infinitely many once a continuous variable is seen."""
+        sizes = [factor.counts for factor in self.factors if isinstance(factor, Discrete)]
+        finite = min((factor.stage for factor in self.factors if isinstance(factor, Continuous)), default=self.stages)
+        return [math.prod(size[t] for size in sizes) if t < finite else math.inf for t in range(self.stages)]
 
-    def enumerate(self) -> tuple[Float[np.ndarray, "K random"], Float[np.ndarray, "K"]]:
-        """Every scenario and its probability, with the last factor changing fastest."""
-        count = stride = int(self.count)
-        probabilities, draws = np.ones(count), []
-        for factor in self.factors:
-            assert isinstance(factor, Discrete)
+    @cached_property
+    def branching(self) -> list[int]:
+        """The stages in which something is revealed."""
+        return [stage for stage in range(1, self.stages) if any(factor.reveals(stage) for factor in self.factors)]
+
+    def enumerate(self) -> Scenarios:
+        """Every scenario. The factors that are seen last change fastest, and of those the last in the file."""
+        factors = [factor for factor in self.factors if isinstance(factor, Discrete)]
+        count = stride = int(self.counts[-1])
+        probabilities, weights = np.ones(count), np.ones(self.stages)
+        nodes, choices = np.zeros((self.stages, count), int), {}
+        for index, factor in sorted(enumerate(factors), key=lambda pair: pair[1].stage):
             stride //= len(factor.outcomes)
-            choice = np.arange(count) // stride % len(factor.outcomes)
+            choices[index] = choice = np.arange(count) // stride % len(factor.outcomes)
             probabilities *= factor.probabilities[choice]
-            draws.append(factor.outcomes[choice])
-        return self._apply(count, draws), probabilities
+            weights[1 : factor.stage] /= math.fsum(factor.probabilities)
+            for stage in range(factor.stage, self.stages):
+                nodes[stage] = nodes[stage] * factor.counts[stage] + factor.nodes[stage, choice]
+        parents = [np.empty(int(count), int) for count in self.counts[1:]]
+        for parent, above, below in zip(parents, nodes, nodes[1:], strict=False):
+            parent[below] = above
+        values = self._apply(count, (factor.outcomes[choices[index]] for index, factor in enumerate(factors)))
+        return Scenarios(values, probabilities, parents, weights)
 
-    def sample(self, generator: np.random.Generator, count: int, stratified: bool) -> Float[np.ndarray, "K random"]:
-        """Equally likely scenarios. If `stratified`, each factor has one in each of `count` bands of quantiles."""
+    def sample(self, generator: np.random.Generator, parents: Parents, stratified: bool) -> Scenarios:
+        """A tree of this shape. A node's children are equally likely, and are drawn given what it has seen."""
 
-        def levels() -> Float[np.ndarray, "K"]:
-            level = generator.random(count)
-            if stratified:
-                level = (generator.permutation(count) + level) / count
-            return level.clip(2.0**-53, 1 - 2.0**-53)  # the quantiles at 0 and 1 may be infinite
+        def levels(factor: Discrete | Continuous) -> Levels:
+            level = np.zeros(1)
+            for stage, parent in enumerate(parents, start=1):
+                if stage == 1 or factor.reveals(stage):
+                    low, high = (end[parent] for end in factor.band(level, stage - 1))
+                    level = low + (high - low) * _uniform(generator, parent, stratified)
+                    level = level.clip(_LEAST_LEVEL, np.nextafter(high, low))
+                else:
+                    level = level[parent]
+            return level
 
-        return self._apply(count, (factor.quantile(levels()) for factor in self.factors))
+        probabilities = np.ones(1)
+        for parent in parents:
+            probabilities = (probabilities / np.bincount(parent))[parent]
+        values = self._apply(len(probabilities), (factor.quantile(levels(factor)) for factor in self.factors))
+        return Scenarios(values, probabilities, parents, np.ones(self.stages))
 
     def _apply(self, count: int, draws: Iterable[np.ndarray]) -> Float[np.ndarray, "K random"]:
         values = np.tile(self.base, (count, 1))
         for factor, draw in zip(self.factors, draws, strict=True):
             values[:, factor.targets] = MODIFIERS[factor.modifier](values[:, factor.targets], draw)
         return values
+
+
+def _uniform(generator: np.random.Generator, parent: Int[np.ndarray, "nodes"], stratified: bool) -> Levels:
+    """If `stratified`, the c children of a node have one level in each of c equal bands. `parent` must be sorted."""
+    level = generator.random(len(parent))
+    if not stratified:
+        return level
+    rank = np.empty_like(parent)
+    rank[np.lexsort((generator.permutation(len(parent)), parent))] = np.arange(len(parent))
+    return (rank - np.searchsorted(parent, parent) + level) / np.bincount(parent)[parent]

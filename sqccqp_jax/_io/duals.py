@@ -8,7 +8,8 @@ from jaxtyping import Float
 
 from .._solution import Solution, StageDuals
 from .cones import Cone
-from .layout import Layout, StageLayout
+from .layout import Layout
+from .nodes import by_stage
 
 _APEX = 1e-6
 """A cone may be at its apex if its first entry is below this share of the largest variable, or of 1."""
@@ -16,22 +17,22 @@ _INSIDE = 1e-3
 """A cone's multiplier (z₀, z) is inside the cone if |z| falls short of z₀ by this share."""
 
 
-def by_row(layout: Layout, stage: StageLayout, solution: Solution) -> dict[int, Any]:
-    """For each of a stage's rows a number, or in the second stage one for each scenario."""
-    duals = solution.duals.first if stage is layout.first else solution.duals.second
+def by_row(layout: Layout, index: int, solution: Solution) -> dict[int, Any]:
+    """For each row of the stage at `index` a number, or after the first stage one for each node."""
+    stage, duals = layout.stages[index], by_stage(solution.duals.first, solution.duals.second)[index]
     totals: dict[int, Any] = {}
     for block, rows in stage.blocks.items():
-        for row, sign, dual in zip(rows.index, rows.sign, np.asarray(getattr(duals, block)).T, strict=True):
+        for row, sign, dual in zip(rows.index, rows.sign, np.asarray(getattr(duals, block)).T, strict=False):
             totals[row] = totals.get(row, 0.0) - sign * dual
     if stage.cones:
-        totals.update(_of_cones(layout, stage, solution, duals))
+        totals.update(_of_cones(layout, index, solution, duals))
     return dict(sorted(totals.items()))
 
 
-def _of_cones(layout: Layout, stage: StageLayout, solution: Solution, duals: StageDuals) -> Iterator[tuple[int, Any]]:
-    x = np.asarray(solution.x)
-    own = x if stage is layout.first else np.asarray(solution.y)
-    values = dict(zip(layout.first.columns.tolist(), x, strict=True))
+def _of_cones(layout: Layout, index: int, solution: Solution, duals: StageDuals) -> Iterator[tuple[int, Any]]:
+    stage, x = layout.stages[index], np.asarray(solution.x)
+    own = np.asarray(by_stage(x, solution.y)[index])
+    values = dict(zip(layout.stages[0].columns.tolist(), x, strict=True))
     values.update(zip(stage.columns.tolist(), own.T, strict=True))
     scale = np.maximum(np.abs(x).max(initial=1), np.abs(own).max(axis=-1))
     ends = np.cumsum([len(cone.entries) for cone in stage.cones])

@@ -1,22 +1,26 @@
-"""Arranges a model's rows, columns and numbers as the blocks of a `Problem`."""
+"""Arranges a model's rows, columns and numbers as the blocks of its stages."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from .._problem import INFINITE, Cones, Cost, Linear, Problem, Quadratic, Stage
+from .._problem import INFINITE, Cones, Cost, Linear, Quadratic, Stage
 from .._sparse import Sparse
 from .cones import Cone
 from .convexity import ROUNDING
 from .core import Core, Entry
 from .curved import Curved
+from .distribution import Scenarios
+from .factors import Randomness
+from .nodes import first_scenarios
 from .periods import Split
-from .stoch import Randomness
 from .text import ReadError
 
 Draws = Float[np.ndarray, "K random"]
+"""The random numbers at each of a stage's nodes."""
 
 
 @dataclass(frozen=True)
@@ -34,7 +38,7 @@ class Numbers:
         return self.place >= 0
 
     def fill(self, draws: Draws) -> Float[np.ndarray, "*K n"]:
-        """The values, with a scenario axis only if one of them is random."""
+        """The values, with an axis of nodes only if one of them is random."""
         if not self.random.any():
             return self.fixed.copy()
         values = np.tile(self.fixed, (len(draws), 1))
@@ -52,10 +56,22 @@ class Rows:
 
 @dataclass(frozen=True)
 class StageLayout:
-    columns: Int[np.ndarray, "n"]
+    """A stage sees only its parent, so it holds copies of the earlier columns that later stages need.
+
+    The copies follow its own columns, and the equations that set them follow its own equations.
+    """
+
+    own: Int[np.ndarray, "n"]
+    copies: Int[np.ndarray, "copies"]
+    inherited: Int[np.ndarray, "parents_columns"]
+    """The `columns` of the stage before."""
     blocks: dict[str, Rows]
     """The rows of "eq", "ineq" and "quad"."""
-    cones: tuple[Cone, ...] = ()
+    cones: tuple[Cone, ...]
+
+    @property
+    def columns(self) -> Int[np.ndarray, "n+copies"]:
+        return np.concatenate([self.own, self.copies])
 
 
 class Layout:
@@ -88,35 +104,58 @@ class Layout:
         self._types = np.array(core.row_types, str)
         curved = Curved(core, split, randomness)
         self._forms, self.faults = curved.forms, curved.faults
-        self.first = self._stage_layout(~split.rows, ~split.columns, curved.cones[0])
-        self.second = self._stage_layout(split.rows, split.columns, curved.cones[1]) if split.columns.any() else None
+        self._row_stages = np.where(self._types == "N", -1, split.rows)
+        last_holder = self._last_holders(split, curved.cones)
+        self.stages: list[StageLayout] = []
+        for stage, cones in enumerate(curved.cones):
+            own = np.flatnonzero(split.columns == stage)
+            copies = np.flatnonzero((split.columns < stage) & (stage <= last_holder))
+            inherited = self.stages[-1].columns if stage else own[:0]
+            self.stages.append(StageLayout(own, copies, inherited, self._blocks(stage, cones), tuple(cones)))
 
     @property
     def core(self) -> Core:
         return self._core
 
-    @property
-    def scenario_size(self) -> int:
-        """About how many numbers each further scenario takes: variables, rows, and the entries of random matrices."""
-        if self.second is None:
-            return 1
-        size = self.second.columns.size + sum(rows.index.size for rows in self.second.blocks.values())
-        size += sum(len(cone.entries) for cone in self.second.cones)
-        return size + self._row.size * bool(self._coefficients.random[self._row != self._core.objective].any())
+    def node_sizes(self) -> list[int]:
+        """About how many numbers a node of each stage takes: variables, rows, and the entries of random matrices."""
+        in_matrix, sizes = self._row != self._core.objective, []
+        stages = self._row_stages[self._row[in_matrix]]
+        for index, stage in enumerate(self.stages):
+            random = self._coefficients.random[in_matrix][stages == index]
+            rows = sum(rows.index.size for rows in stage.blocks.values()) + stage.copies.size
+            rows += sum(len(cone.entries) for cone in stage.cones)
+            sizes.append(stage.columns.size + rows + random.size * bool(random.any()))
+        return sizes
 
-    def problem(self, draws: Draws, probabilities: Float[np.ndarray, "K"]) -> Problem:
-        offset = -self._core.sense * self._offset.fill(draws)[..., 0]
-        first_offset, second_offset = (0.0, offset) if offset.ndim else (float(offset), 0.0)
-        first = self._stage(self.first, draws, first_offset)
-        if self.second is None:
-            return Problem(first)
-        return Problem(first, self._stage(self.second, draws, second_offset), probabilities)
+    def fill(self, scenarios: Scenarios) -> list[Stage]:
+        """The data of each stage. What is not random is shared by its nodes."""
+        offset = -self._core.sense * self._offset.fill(scenarios.values)[..., 0]
+        offsets: list[float | np.ndarray] = [0.0] * len(self.stages)
+        offsets[-1 if offset.ndim else 0] = offset if offset.ndim else float(offset)
+        stages = []
+        for index, first in enumerate(first_scenarios(scenarios.parents)):
+            layout = self.stages[index]
+            draws = scenarios.values if layout is self.stages[-1] else scenarios.values[first]
+            stages.append(
+                self._stage(layout, self._cost_of(layout, draws, scenarios.weights[index], offsets[index]), draws)
+            )
+        return stages
 
-    def _stage_layout(
-        self, in_rows: Bool[np.ndarray, "rows"], in_columns: Bool[np.ndarray, "columns"], cones: list[Cone]
-    ) -> StageLayout:
+    def _last_holders(self, split: Split, cones: Sequence[Sequence[Cone]]) -> Int[np.ndarray, "columns"]:
+        """The last stage that must hold each column, or a copy: the parent of the last to use it."""
+        last, in_matrix = split.columns.copy(), self._row != self._core.objective
+        np.maximum.at(last, self._column[in_matrix], self._row_stages[self._row[in_matrix]] - 1)
+        for stage in range(2, len(cones)):
+            for cone in cones[stage]:
+                np.maximum.at(last, cone.columns, stage - 1)
+                # A row's dual needs its heads, and a solution does not say which node is whose parent.
+                np.maximum.at(last, np.array([head.column for head in cone.heads], int), stage)
+        return last
+
+    def _blocks(self, stage: int, cones: Sequence[Cone]) -> dict[str, Rows]:
         types, width, varies = self._types, self._range.fixed, self._range.random
-        constrains = in_rows & (types != "N")
+        constrains = self._row_stages == stage
         constrains[[cone.row for cone in cones if cone.row is not None]] = False
         equal = constrains & (width == 0) & ~varies
         ranged = varies | (np.abs(width) < INFINITE)
@@ -128,25 +167,40 @@ class Layout:
             index, side = np.nonzero(np.stack([kept, negated], axis=1))
             return Rows(index, 1.0 - 2.0 * side)
 
-        blocks = {
+        return {
             "eq": rows(equal, np.zeros_like(equal)),
             "ineq": rows(above & ~curved, below & ~curved),
             "quad": rows(above & curved, below & curved),
         }
-        return StageLayout(np.flatnonzero(in_columns), blocks, tuple(cones))
 
-    def _stage(self, stage: StageLayout, draws: Draws, offset: float | np.ndarray) -> Stage:
+    def _stage(self, stage: StageLayout, cost: Cost, draws: Draws) -> Stage:
         eq, ineq, quad = (self._linear(stage, rows, draws) for rows in stage.blocks.values())
-        lower, upper = (_with_infinities(side[stage.columns].fill(draws)) for side in (self._lower, self._upper))
+        lower = _with_infinities(_padded(self._lower[stage.own].fill(draws), stage.copies.size, -np.inf))
+        upper = _with_infinities(_padded(self._upper[stage.own].fill(draws), stage.copies.size, np.inf))
         return Stage(
-            self._stage_cost(stage.columns, draws, offset),
-            eq,
+            cost,
+            self._with_copying(stage, eq) if stage.copies.size else eq,
             ineq,
-            None if quad is None else Quadratic(self._curvature(stage.blocks["quad"], stage.columns), **vars(quad)),
+            None if quad is None else Quadratic(self._curvature(stage.blocks["quad"], stage), **vars(quad)),
             None if np.isneginf(lower).all() else lower,
             None if np.isposinf(upper).all() else upper,
             self._cones(stage, draws) if stage.cones else None,
         )
+
+    def _with_copying(self, stage: StageLayout, eq: Linear | None) -> Linear:
+        """Adds the equations copy − original = 0."""
+        count, given = stage.copies.size, stage.blocks["eq"].index.size
+
+        def extended(matrix: Any, columns: np.ndarray, value: float) -> Sparse:
+            values, (i, j) = (np.zeros(0), np.zeros((2, 0), int)) if matrix is None else (matrix.values, matrix.indices)
+            indices = np.append(i, given + np.arange(count)), np.append(j, self._places(columns)[stage.copies])
+            return Sparse(_padded(values, count, value), indices, (given + count, columns.size))
+
+        A, b, T = (None, np.zeros(0), None) if eq is None else (eq.A, np.asarray(eq.b), eq.T)
+        return Linear(extended(A, stage.columns, 1.0), _padded(b, count, 0.0), extended(T, stage.inherited, -1.0))
+
+    def _places(self, columns: np.ndarray) -> Int[np.ndarray, "columns"]:
+        return _positions(columns, len(self._core.columns))
 
     def _cones(self, stage: StageLayout, draws: Draws) -> Cones:
         entries = [entry for cone in stage.cones for entry in cone.entries]
@@ -155,10 +209,10 @@ class Layout:
         j = np.array([column for entry in entries for column in entry.coefficients], int)
         values = -np.array([value for entry in entries for value in entry.coefficients.values()], float)
 
-        def matrix(columns: np.ndarray) -> Sparse:
-            position = _positions(columns, len(self._core.columns))[j]
+        def matrix(columns: np.ndarray, width: int) -> Sparse:
+            position = self._places(columns)[j]
             own = position >= 0
-            return Sparse(values[own], (i[own], position[own]), (len(entries), columns.size))
+            return Sparse(values[own], (i[own], position[own]), (len(entries), width))
 
         b = np.array([entry.constant for entry in entries], float)
         if any(cone.ceiling is not None for cone in stage.cones):
@@ -168,13 +222,13 @@ class Layout:
                 rhs = _with_infinities(self._rhs[np.array([cone.row])].fill(draws)[:, 0])
                 gap = cone.ceiling - cone.sign * rhs
                 b[:, last] = np.where(gap < -ROUNDING * abs(cone.ceiling), np.nan, np.sqrt(gap.clip(0)))
-        T = matrix(self.first.columns) if stage is self.second else None
-        return Cones(matrix(stage.columns), b, sizes, T if T is not None and T.values.size else None)
+        T = matrix(stage.inherited, stage.inherited.size)
+        return Cones(matrix(stage.own, stage.columns.size), b, sizes, T if T.values.size else None)
 
-    def _stage_cost(self, columns: np.ndarray, draws: Draws, offset: float | np.ndarray) -> Cost:
-        sense, n = self._core.sense, columns.size
-        q = sense * self._cost[columns].fill(draws)
-        P = self._curvature(Rows(np.array([self._core.objective]), np.array([float(sense)])), columns)
+    def _cost_of(self, stage: StageLayout, draws: Draws, weight: float, offset: float | np.ndarray) -> Cost:
+        factor, n = self._core.sense * weight, stage.columns.size
+        q = _padded(factor * self._cost[stage.own].fill(draws), stage.copies.size, 0.0)
+        P = self._curvature(Rows(np.array([self._core.objective]), np.array([factor])), stage)
         _, i, j = P.indices
         if i.size == 0:
             return Cost(q, constant=offset)
@@ -182,34 +236,34 @@ class Layout:
             return Cost(q, P_diag=np.bincount(i, P.values, n), constant=offset)
         return Cost(q, Sparse(P.values, (i, j), (n, n)), constant=offset)
 
-    def _curvature(self, rows: Rows, columns: np.ndarray) -> Sparse:
+    def _curvature(self, rows: Rows, stage: StageLayout) -> Sparse:
         forms = [self._forms.get(row, {}) for row in rows.index.tolist()]
         layer = np.repeat(np.arange(len(forms)), [len(form) for form in forms])
         values = rows.sign[layer] * np.array([value for form in forms for value in form.values()])
         positions = np.array([position for form in forms for position in form], int).reshape(-1, 2)
-        i, j = _positions(columns, len(self._core.columns))[positions].T
-        own = i >= 0
-        return Sparse(values[own], (layer[own], i[own], j[own]), (len(forms), columns.size, columns.size))
+        i, j = self._places(stage.own)[positions].T
+        own, n = i >= 0, stage.columns.size
+        return Sparse(values[own], (layer[own], i[own], j[own]), (len(forms), n, n))
 
     def _linear(self, stage: StageLayout, rows: Rows, draws: Draws) -> Linear | None:
         if rows.index.size == 0:
             return None
-        T = self._matrix(rows, self.first.columns, draws) if stage is self.second else None
-        A = self._matrix(rows, stage.columns, draws)
-        return Linear(A, self._right_hand_side(rows, draws), T if T is not None and T.values.size else None)
+        A = self._matrix(rows, stage.own, stage.columns.size, draws)
+        T = self._matrix(rows, stage.inherited, stage.inherited.size, draws)
+        return Linear(A, self._right_hand_side(rows, draws), T if T.values.size else None)
 
-    def _matrix(self, rows: Rows, columns: np.ndarray, draws: Draws) -> Sparse:
+    def _matrix(self, rows: Rows, columns: np.ndarray, width: int, draws: Draws) -> Sparse:
         # Look each coefficient up once among the rows as written, and once among the negated ones.
         count = len(self._core.rows)
         row_position = _positions(rows.index + count * (rows.sign < 0), 2 * count)
         i = row_position[np.stack([self._row, self._row + count])]
-        j = _positions(columns, len(self._core.columns))[self._column]
+        j = self._places(columns)[self._column]
         side, entry = np.nonzero((i >= 0) & (j >= 0))
         order = np.lexsort((j[entry], i[side, entry]))
         side, entry = side[order], entry[order]
         values = self._coefficients[entry].fill(draws)
         values *= 1.0 - 2.0 * side
-        return Sparse(values, (i[side, entry], j[entry]), (rows.index.size, columns.size))
+        return Sparse(values, (i[side, entry], j[entry]), (rows.index.size, width))
 
     def _right_hand_side(self, rows: Rows, draws: Draws) -> Float[np.ndarray, "*K m"]:
         # A range reaches down from an L row, up from a G row, and as its sign says from an E row.
@@ -223,6 +277,10 @@ def _positions(chosen: Int[np.ndarray, "n"], count: int) -> Int[np.ndarray, "cou
     positions = np.full(count, -1)
     positions[chosen] = np.arange(chosen.size)
     return positions
+
+
+def _padded(values: Float[np.ndarray, "*K n"], count: int, value: float) -> Float[np.ndarray, "*K n+count"]:
+    return np.concatenate([values, np.full((*values.shape[:-1], count), value)], axis=-1) if count else values
 
 
 def _with_infinities(values: np.ndarray) -> np.ndarray:

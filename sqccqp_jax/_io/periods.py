@@ -1,10 +1,10 @@
-"""The time file: which rows and columns belong to the second stage."""
+"""The time file: the stage to which each row and column belongs."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Int
 
 from .core import Core, Entry
 from .sections import Handler, Section, scan
@@ -13,33 +13,36 @@ from .text import ReadError, Record, Source, quote
 
 @dataclass(frozen=True)
 class Split:
-    """True for the second stage's rows and columns."""
+    """The stage of each row and column, from 0."""
 
-    rows: Bool[np.ndarray, "rows"]
-    columns: Bool[np.ndarray, "columns"]
-    periods: tuple[str, ...] = ()
+    rows: Int[np.ndarray, "rows"]
+    columns: Int[np.ndarray, "columns"]
+    periods: tuple[str, ...] = ("",)
     """The names of the stages."""
 
     @classmethod
     def single_stage(cls, core: Core) -> "Split":
-        return cls(np.zeros(len(core.rows), bool), np.zeros(len(core.columns), bool))
+        return cls(np.zeros(len(core.rows), int), np.zeros(len(core.columns), int))
 
-    def is_first_stage(self, core: Core, entry: Entry) -> bool:
-        """Whether the first stage holds this number. The objective's constant can go to either."""
+    def stage(self, core: Core, entry: Entry) -> int:
+        """The stage that holds this number. The objective's constant can wait for the last."""
         if entry.kind in ("lower", "upper") or (entry.kind == "coefficient" and entry.row == core.objective):
-            return not self.columns[entry.column]
-        return core.row_types[entry.row] != "N" and not self.rows[entry.row]
+            return self.columns.item(entry.column)
+        return len(self.periods) - 1 if core.row_types[entry.row] == "N" else self.rows.item(entry.row)
 
-    def looks_ahead(self, core: Core, entry: Entry) -> bool:
-        """Whether this is the coefficient of a second-stage column in a first-stage row."""
-        return entry.kind == "coefficient" and self.columns[entry.column] and self.is_first_stage(core, entry)
+    def looking_ahead(self, core: Core, entry: Entry) -> str | None:
+        """What is wrong, if this is the coefficient of a column in a row of an earlier stage."""
+        if entry.kind != "coefficient" or self.columns[entry.column] <= self.stage(core, entry):
+            return None
+        column, row = (quote(self.periods[stage]) for stage in (self.columns[entry.column], self.rows[entry.row]))
+        return f"{core.describe(entry)} puts a column of period {column} in a row of the earlier period {row}"
 
 
 def parse_periods(source: Source, core: Core) -> Split:
     split = _Parser(source, core).run()
     for entry, value in core.numbers.items():
-        if value != 0 and split.looks_ahead(core, entry):
-            raise ReadError(f"{core.describe(entry)} puts a second-stage column in a first-stage row", source.path)
+        if value != 0 and (reason := split.looking_ahead(core, entry)):
+            raise ReadError(reason, source.path)
     return split
 
 
@@ -63,10 +66,12 @@ class _Parser:
             raise ReadError("no periods are declared", self.source.path)
         if len(self.periods) == 1:
             return Split.single_stage(self.core)
-        split = self.from_lists() if self.listed["column"] or len(self.starts) < 2 else self.from_starts()
-        if split.columns.all() or not split.columns.any():
-            raise ReadError("each of the two stages needs a column", self.source.path)
-        return replace(split, periods=tuple(self.periods))
+        is_listed = self.listed["column"] or len(self.starts) < len(self.periods)
+        rows, columns = self.from_lists() if is_listed else self.from_starts()
+        for name, stage in self.periods.items():
+            if stage not in columns:
+                raise ReadError(f"each stage needs a column, and period {quote(name)} has none", self.source.path)
+        return Split(rows, columns, tuple(self.periods))
 
     def open_periods(self, header: Record) -> Handler:
         return self.period if header.fields[-1].upper() == "EXPLICIT" else self.start
@@ -84,14 +89,13 @@ class _Parser:
         start = record.find(row, self.core.rows, "row"), record.find(column, self.core.columns, "column")
         self.declare(record, " ".join(words))
         if self.starts:
-            first_row, first_column = self.starts[0]
-            if start[1] <= first_column or (start[0] < first_row != self.core.objective):
-                raise record.error("this period starts before the first one does in the core file")
+            last_row, last_column = self.starts[-1]
+            is_placeholder = len(self.starts) == 1 and last_row == self.core.objective
+            if start[1] <= last_column or (start[0] < last_row and not is_placeholder):
+                raise record.error("this period starts before the one above it has begun in the core file")
         self.starts.append(start)
 
     def declare(self, record: Record, name: str) -> None:
-        if len(self.periods) == 2:
-            raise record.error(f"period {quote(name)} is a third stage, and only two-stage problems can be solved")
         if name in self.periods:
             raise record.error(f"period {quote(name)} is declared twice")
         self.periods[name] = len(self.periods)
@@ -106,21 +110,23 @@ class _Parser:
         if self.listed[kind].setdefault(index, period) != period:
             raise record.error(f"{kind} {quote(record.fields[0])} is put in two periods")
 
-    def from_starts(self) -> Split:
+    def from_starts(self) -> tuple[Int[np.ndarray, "rows"], Int[np.ndarray, "columns"]]:
         if self.listed["row"]:
             raise ReadError("a ROWS section needs a COLUMNS section too", self.source.path)
-        row, column = self.starts[1]
-        return Split(np.arange(len(self.core.rows)) >= row, np.arange(len(self.core.columns)) >= column)
-
-    def from_lists(self) -> Split:
-        free_rows = {row: 0 for row, kind in enumerate(self.core.row_types) if kind == "N"}
-        return Split(
-            self.mask("row", self.core.rows, free_rows | self.listed["row"]),
-            self.mask("column", self.core.columns, self.listed["column"]),
+        rows, columns = np.transpose(self.starts[1:])
+        return np.digitize(np.arange(len(self.core.rows)), rows), np.digitize(
+            np.arange(len(self.core.columns)), columns
         )
 
-    def mask(self, kind: str, known: dict[str, int], periods: dict[int, int]) -> Bool[np.ndarray, "n"]:
+    def from_lists(self) -> tuple[Int[np.ndarray, "rows"], Int[np.ndarray, "columns"]]:
+        free_rows = {row: 0 for row, kind in enumerate(self.core.row_types) if kind == "N"}
+        return (
+            self.stages("row", self.core.rows, free_rows | self.listed["row"]),
+            self.stages("column", self.core.columns, self.listed["column"]),
+        )
+
+    def stages(self, kind: str, known: dict[str, int], periods: dict[int, int]) -> Int[np.ndarray, "n"]:
         for name, index in known.items():
             if index not in periods:
                 raise ReadError(f"{kind} {quote(name)} is in no period", self.source.path)
-        return np.array([periods[index] for index in known.values()], bool)
+        return np.array([periods[index] for index in known.values()], int)

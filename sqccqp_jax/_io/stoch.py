@@ -1,60 +1,19 @@
 """The stoch file: which numbers are random, and how they are distributed."""
 
-import math
 import re
-from collections import Counter
 from collections.abc import Hashable
-from dataclasses import dataclass, field
 from functools import partial
 
-import numpy as np
-from jaxtyping import Float
-
 from .core import Core, Entry
-from .distribution import FAMILIES, MODIFIERS, Continuous, Discrete, Distribution
+from .distribution import FAMILIES, MODIFIERS
+from .factors import Factor, Outcome, Randomness, combine
 from .periods import Split
 from .sections import Handler, Section, refused, scan
 from .text import Record, Source, quote, to_number
 
-MAX_NUMBERS = 50_000_000
-"""The most numbers that all scenarios together may take, unless the caller sets a limit."""
-
-_PROBABILITY_ROUNDING = 1e-7
-"""How far probabilities may sum from 1 without a warning: about the rounding of a field of fixed format."""
 _BOUND_SIDES = {"LO": ("lower",), "UP": ("upper",), "FX": ("lower", "upper")}
 _USUAL_RHS_NAME = re.compile(r"RHS.*|RIGHT.*|B", re.IGNORECASE)
 _USUAL_RANGES_NAME = re.compile(r"(RANGES?|RNG)\d*", re.IGNORECASE)
-
-
-@dataclass(frozen=True)
-class Randomness:
-    """What a stoch file says."""
-
-    entries: tuple[Entry, ...] = ()
-    """The numbers that differ between scenarios, in the order of `distribution`."""
-    distribution: Distribution = field(default_factory=lambda: Distribution(np.zeros(0)))
-    settled: dict[Entry, float] = field(default_factory=dict)
-    """The numbers that it sets to one value in every scenario."""
-    scenario_names: tuple[str, ...] | None = None
-
-
-@dataclass
-class _Outcome:
-    probability: float
-    parent: int | None = None
-    values: dict[Entry, float] = field(default_factory=dict)
-
-
-@dataclass
-class _Factor:
-    """An independent variable, a block or the scenario tree, as it is being read."""
-
-    label: str
-    start: Record
-    modifier: str
-    entries: dict[Entry, Record] = field(default_factory=dict)
-    outcomes: list[_Outcome] = field(default_factory=list)
-    law: tuple[str, tuple[float, float]] | None = None
 
 
 def parse_stoch(source: Source, core: Core, split: Split) -> Randomness:
@@ -68,7 +27,7 @@ def parse_stoch(source: Source, core: Core, split: Split) -> Randomness:
     scan(source, "an SMPS stoch file", ("STOCH", "NAME"), sections)
     _check_periods(parser.periods, parser.known_periods)
     names = tuple(parser.scenarios) if parser.scenarios and len(parser.factors) == 1 else None
-    return _combine(list(parser.factors.values()), core, split, names)
+    return combine(list(parser.factors.values()), core, split, names)
 
 
 class _Parser:
@@ -76,11 +35,12 @@ class _Parser:
         self.core = core
         self.known_periods = [" ".join(name.upper().split()) for name in split.periods]
         self.spaced_periods = [name.split() for name in self.known_periods if " " in name]
-        self.factors: dict[Hashable, _Factor] = {}
+        self.factors: dict[Hashable, Factor] = {}
+        self.stages = {name: stage for stage, name in enumerate(self.known_periods)}
         self.scenarios: dict[str, int] = {}
         self.periods: dict[str, Record] = {}
         """Those in which something is revealed, each with the first record to name it."""
-        self.current: _Factor | None = None
+        self.current: Factor | None = None
         self.rhs_name = core.set_names.get("RHS") or None
 
     def open(self, header: Record) -> Handler:
@@ -98,8 +58,8 @@ class _Parser:
             return partial(self.independent, family, modifier)
         return partial(self.block if header.keyword == "BLOCKS" else self.scenario, modifier)
 
-    def factor(self, key: Hashable, label: str, record: Record, modifier: str) -> _Factor:
-        factor = self.factors.setdefault(key, _Factor(label, record, modifier))
+    def factor(self, key: Hashable, label: str, record: Record, modifier: str) -> Factor:
+        factor = self.factors.setdefault(key, Factor(label, record, modifier))
         if factor.modifier != modifier:
             raise record.error(f"{label} began with {factor.modifier}, and cannot go on with {modifier}")
         return factor
@@ -109,18 +69,18 @@ class _Parser:
         rest = self.joining_period(rest, 2)
         if len(rest) not in (3, 4):
             raise record.expected("a column, a row, a value, perhaps a period, and a probability or second parameter")
-        self.note_period(record, rest[2:-1])
+        stage = self.stage(record, rest[2:-1])
         entries, label = self.entries(record, owner, rest[0]), quote(f"{owner} {rest[0]}".strip())
         if family == "DISCRETE":
-            factor = self.factor((entries, modifier), label, record, modifier)
-            factor.outcomes.append(_Outcome(_probability(record, rest[-1])))
+            factor = self.factor((entries, modifier, stage), label, record, modifier)
+            factor.outcomes.append(Outcome(record, _probability(record, rest[-1]), stage))
             self.assign(factor, record, entries, rest[1])
             return
         parameters = record.number(rest[1], finite=True), record.number(rest[-1], finite=True)
         if not FAMILIES[family].allows(*parameters):
             raise record.expected(f"for {family} {FAMILIES[family].parameters}")
         targets = dict.fromkeys(entries, record)
-        self.factors[record.line] = _Factor(label, record, modifier, targets, law=(family, parameters))
+        self.factors[record.line] = Factor(label, record, modifier, targets, law=(family, parameters, stage))
 
     def block(self, modifier: str, record: Record) -> None:
         if not self.starts_outcome(record, "BL"):
@@ -129,11 +89,10 @@ class _Parser:
         fields = self.joining_period(record.fields, 2)
         if len(fields) not in (3, 4):
             raise record.expected("BL, a block, its period and a probability")
-        self.note_period(record, fields[2:-1])
-        name = fields[1]
-        self.current = self.factor(("BL", name), f"block {quote(name)}", record, modifier)
+        name, stage = fields[1], self.stage(record, fields[2:-1])
+        self.current = self.factor(("BL", name, stage), f"block {quote(name)}", record, modifier)
         parent = 0 if self.current.outcomes else None
-        self.current.outcomes.append(_Outcome(_probability(record, fields[-1]), parent))
+        self.current.outcomes.append(Outcome(record, _probability(record, fields[-1]), stage, parent))
 
     def scenario(self, modifier: str, record: Record) -> None:
         if not self.starts_outcome(record, "SC"):
@@ -147,15 +106,19 @@ class _Parser:
         from_root = parent_name not in self.scenarios and parent_name.strip("'\"").upper() == "ROOT"
         parent = None if from_root else record.find(parent_name, self.scenarios, "parent scenario")
         # The first scenario may begin in the first period, whatever it calls that.
-        if self.scenarios or " ".join(record.fields[4:]).upper() in self.known_periods:
-            self.note_period(record, record.fields[4:])
+        is_named = self.scenarios or " ".join(record.fields[4:]).upper() in self.stages
+        stage = self.stage(record, record.fields[4:]) if is_named else 1
         self.scenarios[name] = len(self.scenarios)
         self.current = self.factor("SC", "the scenarios", record, modifier)
-        self.current.outcomes.append(_Outcome(_probability(record, probability), parent))
+        self.current.is_tree = True
+        self.current.outcomes.append(Outcome(record, _probability(record, probability), stage, parent))
 
-    def note_period(self, record: Record, words: list[str]) -> None:
-        if words:
-            self.periods.setdefault(" ".join(words).upper(), record)
+    def stage(self, record: Record, words: list[str]) -> int | None:
+        """The stage in which a record says that its outcome is seen, or None if that is left to the time file."""
+        name = " ".join(words).upper()
+        if name:
+            self.periods.setdefault(name, record)
+        return self.stages.get(name) if len(self.stages) > 2 else 1
 
     def joining_period(self, fields: list[str], start: int) -> list[str]:
         """Makes one field of a period whose name holds spaces, if it is at `start`."""
@@ -180,7 +143,7 @@ class _Parser:
         for name, text in record.pairs(rest, "a column, then rows with their values"):
             self.assign(self.current, record, self.entries(record, owner, name), text)
 
-    def assign(self, factor: _Factor, record: Record, entries: tuple[Entry, ...], text: str) -> None:
+    def assign(self, factor: Factor, record: Record, entries: tuple[Entry, ...], text: str) -> None:
         for entry in entries:
             is_equation = entry.kind == "rhs" and self.core.row_types[entry.row] == "E"
             value = record.number(text, finite=entry.kind == "coefficient" or is_equation)
@@ -230,18 +193,20 @@ class _Parser:
 
 
 def _check_periods(named: dict[str, Record], known: list[str]) -> None:
-    """Files often have their own name for the second period. But two names after the first mean a third stage."""
+    """Files often have their own names for the periods. But a name too many is a stage that the time file lacks."""
     later, unknown = [name for name in named if name not in known[:1]], [name for name in named if name not in known]
     if not unknown or len(known) < 2:
         return
-    if len(later) > 1:
+    if len(later) >= len(known) or later != unknown:
         others = " and ".join(quote(name) for name in later[:3] if name != unknown[-1])
         raise named[unknown[-1]].error(
-            f"period {quote(unknown[-1])} is not in the time file. Beside {others} it is a third stage, "
-            "and only two-stage problems can be solved"
+            f"period {quote(unknown[-1])} is not in the time file, which has {len(known)} periods. "
+            f"Beside {others} it is misspelt, or a further stage"
         )
-    if known[0] in named:
-        named[unknown[0]].note(f"period {quote(unknown[0])} is not in the time file, and is taken as its second")
+    if len(known) > 2 or known[0] in named:
+        named[unknown[0]].note(
+            f"period {quote(unknown[0])} is not in the time file, so each number is seen in the period that needs it"
+        )
 
 
 def _probability(record: Record, text: str) -> float:
@@ -249,59 +214,3 @@ def _probability(record: Record, text: str) -> float:
     if not 0 <= value <= 1:
         raise record.error(f"expected a probability between 0 and 1, found {quote(text)}")
     return value
-
-
-def _combine(factors: list[_Factor], core: Core, split: Split, names: tuple[str, ...] | None) -> Randomness:
-    """Tabulates the factors, and sets aside the numbers that turn out not to vary."""
-    owners = Counter(entry for factor in factors for entry in factor.entries)
-    random: dict[Entry, int] = {}
-    settled: dict[Entry, float] = {}
-    parts: list[Discrete | Continuous] = []
-    for factor in factors:
-        table = _tabulate(factor, core)
-        varies = np.ptp(table, axis=0) > 0 if factor.outcomes else np.ones(len(factor.entries), bool)
-        targets = []
-        for index, (entry, record) in enumerate(factor.entries.items()):
-            if entry in random and factor.modifier == "REPLACE":
-                raise record.error(f"{core.describe(entry)} already has a distribution, which this would replace")
-            varies[index] |= owners[entry] > 1
-            if varies[index]:
-                targets.append(random.setdefault(entry, len(random)))
-            else:
-                settled[entry] = float(MODIFIERS[factor.modifier](np.array(core.value(entry)), table[0, index]))
-            if varies[index] and split.is_first_stage(core, entry):
-                raise record.error(f"{core.describe(entry)} is random, but belongs to the first stage")
-            if settled.get(entry) and split.looks_ahead(core, entry):
-                raise record.error(f"{core.describe(entry)} puts a second-stage column in a first-stage row")
-        if factor.law:
-            parts.append(Continuous(np.array(targets, int), factor.modifier, *factor.law))
-        else:
-            parts.append(Discrete(np.array(targets, int), factor.modifier, table[:, varies], _probabilities(factor)))
-    base = np.array([core.value(entry) for entry in random])
-    return Randomness(tuple(random), Distribution(base, tuple(parts)), settled, names)
-
-
-def _tabulate(factor: _Factor, core: Core) -> Float[np.ndarray, "outcomes width"]:
-    """Each outcome in full: what it does not list comes from its parent, and in the end leaves the core as it is."""
-    if len(factor.outcomes) * len(factor.entries) > MAX_NUMBERS:
-        raise factor.start.error(
-            f"the outcomes of {factor.label} hold more than the limit of {MAX_NUMBERS:,} numbers. "
-            "Give independent parts as separate blocks, and draw from them with --sample"
-        )
-    position = {entry: index for index, entry in enumerate(factor.entries)}
-    unchanged = np.array([{"ADD": 0.0, "MULTIPLY": 1.0}.get(factor.modifier, core.value(entry)) for entry in position])
-    table = np.empty((len(factor.outcomes), len(position)))
-    for row, outcome in zip(table, factor.outcomes, strict=True):
-        row[:] = unchanged if outcome.parent is None else table[outcome.parent]
-        row[[position[entry] for entry in outcome.values]] = list(outcome.values.values())
-    return table
-
-
-def _probabilities(factor: _Factor) -> Float[np.ndarray, "outcomes"]:
-    probabilities = np.array([outcome.probability for outcome in factor.outcomes])
-    total = math.fsum(probabilities)
-    if total == 0:
-        raise factor.start.error(f"the probabilities of {factor.label} are all 0")
-    if abs(total - 1) > _PROBABILITY_ROUNDING:
-        factor.start.note(f"the probabilities of {factor.label} sum to {total:.9g}; only a sample rescales them to 1")
-    return probabilities

@@ -59,6 +59,32 @@ ENDATA
 """Minimise −x/2 + |x|/100 + E t, where 4 x² − 4 t² is at most a random right-hand side."""
 CONE_TIME = "TIME\nPERIODS\n x cost first\n t reach second\nENDATA"
 
+STORE = """\
+NAME store
+ROWS
+ N cost
+ G d1
+ G d2
+ G d3
+COLUMNS
+ x0 cost 1 d1 1
+ x0 d2 0.5 d3 1
+ x1 cost 2 d1 1
+ x1 d2 1 d3 0.25
+ x2 cost 3 d2 1
+ x2 d3 1
+ x3 cost 5 d3 1
+RHS
+ rhs d1 4 d2 5
+ rhs d3 6
+BOUNDS
+ UP bnd x0 3
+ UP bnd x2 9
+ENDATA
+"""
+"""Four purchases, each dearer than the last, meet three demands. Every row reaches back to the root."""
+STORE_TIME = "TIME store\nPERIODS\n x0 cost T0\n x1 d1 T1\n x2 d2 T2\n x3 d3 T3\nENDATA"
+
 
 def cone_files(low=-4, high=-36):
     return {"core": CONE, "time": CONE_TIME, "stoch": stoch(f"INDEP\n RHS reach {low} 0.25\n RHS reach {high} 0.75")}

@@ -21,15 +21,33 @@ def _vector(vector, k):
     return np.asarray(vector[k] if np.ndim(vector) == 2 else vector)
 
 
+def _nodes(problem):
+    """The stage, number and probability of every node, and where its parent is in that list."""
+    if isinstance(problem, sq.Tree):
+        stages, branching = problem.stages, problem.parents
+    else:
+        stages = [stage for stage in (problem.first, problem.second) if stage is not None]
+        branching = [np.size(problem.probabilities)] * (len(stages) - 1)
+    nodes, parents, above = [[stages[0], 0, 1.0]], [None], [0]
+    for stage, children in zip(stages[1:], branching, strict=True):
+        own = np.repeat(above, children) if isinstance(children, int) else np.take(above, children)
+        above = list(range(len(nodes), len(nodes) + len(own)))
+        nodes += [[stage, k, 0.0] for k in range(len(own))]
+        parents += own.tolist()
+    for node, probability in zip(above, np.asarray(problem.probabilities) if branching else [0], strict=True):
+        while node:
+            nodes[node][2] += probability
+            node = parents[node]
+    return nodes, parents
+
+
 def optimum(problem):
     """The optimal value of an LP's or QP's extensive form, or the status if there is none."""
-    stages = [(problem.first, 0, 1.0)]
-    if problem.second is not None:
-        stages += [(problem.second, k, p) for k, p in enumerate(np.asarray(problem.probabilities))]
+    stages, parents = _nodes(problem)
     starts = np.cumsum([0] + [np.shape(stage.cost.q)[-1] for stage, _, _ in stages])
     solver, curvature, offset = highspy.Highs(), [], 0.0
     solver.setOptionValue("output_flag", False)
-    for (stage, k, weight), start, n in zip(stages, starts, np.diff(starts), strict=False):
+    for (stage, k, weight), parent, start, n in zip(stages, parents, starts, np.diff(starts), strict=False):
         assert stage.quad is None
         lower = np.full(n, -np.inf) if stage.lower is None else _vector(stage.lower, k)
         upper = np.full(n, np.inf) if stage.upper is None else _vector(stage.upper, k)
@@ -44,7 +62,7 @@ def optimum(problem):
             rows = sp.coo_array((A.data, (A.row, A.col + start)), (b.size, start + n)).tocsr()
             if block.T is not None:
                 T = _matrix(block.T, k)
-                rows += sp.coo_array((T.data, T.coords), rows.shape)
+                rows += sp.coo_array((T.data, (T.row, T.col + starts[parent])), rows.shape)
             floor = b if block is stage.eq else np.full(b.size, -np.inf)
             solver.addRows(b.size, floor, b, rows.nnz, rows.indptr[:-1], rows.indices, rows.data)
     solver.changeObjectiveOffset(offset)
