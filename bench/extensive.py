@@ -140,7 +140,12 @@ def _outside_power(alpha, rows, scale, free):
 
 
 def variables(solution):
-    return np.r_[np.ravel(solution.x), np.ravel(solution.y)].astype(float)
+    return np.concatenate([np.ravel(part) for part in (solution.x, *later(solution.y))]).astype(float)
+
+
+def later(values):
+    """A solution's `y` or `duals.second`, with an entry for each stage after the first."""
+    return values if isinstance(values, tuple) else (values,)
 
 
 def multipliers(duals):
@@ -150,7 +155,7 @@ def multipliers(duals):
         return np.concatenate([np.zeros(0), *(np.ravel(part) for part in parts if part is not None)])
 
     def both(name):
-        return flat(getattr(duals.first, name), getattr(duals.second, name))
+        return flat(*(getattr(stage, name) for stage in (duals.first, *later(duals.second))))
 
     return both("eq"), flat(both("ineq"), duals.expectation, *map(both, ("quad", "lower", "upper"))), both("cones")
 
@@ -172,32 +177,48 @@ def _scenario_count(problem):
     return max((np.shape(value)[0] for value, rank in arrays if np.ndim(value) > rank), default=1)
 
 
-def _placed(matrix, count, row_step, column_step, shape, left=0):
-    """A copy of a shared or per-scenario matrix for each scenario, each shifted from the last."""
+def stages_of(problem):
+    """Each stage, with the probability and the parent of each of its nodes."""
+    if isinstance(problem, sq.Tree):
+        stages, given = problem.stages, problem.parents
+    else:
+        stages = [problem.first] + [problem.second] * (problem.second is not None)
+        given = [_scenario_count(problem)][: len(stages) - 1]
+    parents = [np.zeros(1, int)]
+    for entry in given:
+        parents.append(np.array(entry) if np.ndim(entry) else np.arange(len(parents[-1]) * entry) // entry)
+    leaves = len(parents[-1])
+    weights = [np.full(leaves, 1 / leaves) if problem.probabilities is None else _dense(problem.probabilities)]
+    for above in parents[:0:-1]:
+        weights.insert(0, np.bincount(above, weights[0]))
+    return list(zip(stages, [np.ones(1), *weights[1:]], parents, strict=True))
+
+
+def _placed(matrix, row_step, lefts, shape):
+    """A copy of a shared or per-node matrix for each node, each below the last and starting at its own column."""
     if isinstance(matrix, sq.Sparse):
         (rows, columns), values = matrix.indices, np.asarray(matrix.values, float)
     else:
         matrix = _dense(matrix)
         rows, columns = np.nonzero(matrix if matrix.ndim == 2 else np.abs(matrix).sum(axis=0))
         values = matrix[..., rows, columns]
-    k = np.arange(count)[:, None]
-    at = (rows + k * row_step).ravel(), (left + columns + k * column_step).ravel()
+    count = len(lefts)
+    at = (rows + np.arange(count)[:, None] * row_step).ravel(), (lefts[:, None] + columns).ravel()
     placed = sp.csr_array((np.broadcast_to(values, (count, len(rows))).ravel(), at), shape)
     placed.eliminate_zeros()
     return placed
 
 
 def extensive_form(problem):
-    K, n1 = _scenario_count(problem), np.shape(problem.first.cost.q)[-1]
-    stages = [(problem.first, np.ones(1), 0)]
-    if K:
-        weights = np.full(K, 1 / K) if problem.probabilities is None else _dense(problem.probabilities)
-        stages.append((problem.second, weights, n1))
+    stages = stages_of(problem)
     width = sum(len(weights) * np.shape(stage.cost.q)[-1] for stage, weights, _ in stages)
     parts = {field.name: [] for field in dataclasses.fields(Extensive)}
 
-    for stage, weights, left in stages:
+    lefts, n = np.zeros(1, int), 0
+    for stage, weights, parents in stages:
+        of_parents, left, n1 = lefts[parents], lefts[-1] + n, n
         count, n = len(weights), np.shape(stage.cost.q)[-1]
+        lefts = left + n * np.arange(count)
 
         def spread(value, size, default=0.0, count=count):
             values = np.broadcast_to(default if value is None else _dense(value), (count, size)).ravel()
@@ -206,7 +227,7 @@ def extensive_form(problem):
         weight = np.repeat(weights, n)
         P = sp.diags_array(spread(stage.cost.P_diag, n))
         if stage.cost.P is not None:
-            P = P + _placed(stage.cost.P, count, n, n, P.shape)
+            P = P + _placed(stage.cost.P, n, lefts - left, P.shape)
         parts["P"].append(sp.diags_array(weight) @ (P + P.T) / 2)
         parts["q"].append(weight * spread(stage.cost.q, n))
         parts["constant"].append(np.sum(weights * _dense(stage.cost.constant)))
@@ -216,8 +237,8 @@ def extensive_form(problem):
             m = 0 if block is None else np.shape(block.b)[-1]
             matrix = sp.csr_array((count * m, width))
             if m:
-                matrix = _placed(block.A, count, m, n, matrix.shape, left)
-                matrix = matrix if block.T is None else matrix + _placed(block.T, count, m, 0, matrix.shape)
+                matrix = _placed(block.A, m, lefts, matrix.shape)
+                matrix = matrix if block.T is None else matrix + _placed(block.T, m, of_parents, matrix.shape)
             parts[name].append(matrix)
             parts[name.lower()].append(spread(block and block.b, m))
         cones = stage.cones or sq.Cones()
@@ -229,7 +250,7 @@ def extensive_form(problem):
             forms = np.broadcast_to((forms + forms.mT) / 2, (count, *forms.shape[-3:]))
             parts["Q"] += [(left + k * n, form) for k in range(count) for form in forms[k]]
 
-    if (rows := problem.expectation) is not None:
+    if (rows := getattr(problem, "expectation", None)) is not None:
         A, T = (weights[:, None, None] * _dense(matrix) for matrix in (rows.A, 0.0 if rows.T is None else rows.T))
         parts["G"].append(sp.csr_array(np.hstack([np.broadcast_to(T.sum(axis=0), (A.shape[1], n1)), *A])))
         parts["g"].append(spread(rows.b, A.shape[1], count=1))

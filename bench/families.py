@@ -15,16 +15,24 @@ def covariances(rng, shape, size, rank):
 
 def random_qcqp(K, n1, n2, eq, ineq, quad, seed=0, cones=(), exponential=0, powers=()):
     """Boxed, strictly feasible, and different in every scenario. Most x leave some scenario without recourse."""
-    rng = np.random.default_rng(seed)
-    x, y = rng.uniform(-0.5, 0.5, n1), rng.uniform(-0.5, 0.5, (K, n2))
+    tree = random_tree([K], [n1, n2], eq, ineq, quad, seed, cones, exponential, powers)
+    return sq.Problem(*tree.stages, tree.probabilities)
 
-    def stage(v, equalities, linked):
-        *lead, n = v.shape
+
+def random_tree(parents, widths, eq=1, ineq=3, quad=2, seed=0, cones=(), exponential=0, powers=()):
+    """The same on a tree, with a width for each stage."""
+    rng, above = np.random.default_rng(seed), [np.zeros(1, int)]
+    for entry in parents:
+        above.append(np.array(entry) if np.ndim(entry) else np.arange(len(above[-1])).repeat(entry))
+    points = [rng.uniform(-0.5, 0.5, (len(nodes), n)) for nodes, n in zip(above, widths, strict=True)]
+
+    def stage(v, equalities, x=None):
+        (*lead, n), linked = v.shape, x is not None
 
         def rows_through_v(count, room):
             A = rng.standard_normal((*lead, count, n)) / np.sqrt(n)
-            T = rng.standard_normal((*lead, count, n1)) / np.sqrt(n1) if linked else None
-            b = np.einsum("...mn,...n->...m", A, v) + (T @ x if linked else 0)
+            T = rng.standard_normal((*lead, count, x.shape[1])) / np.sqrt(x.shape[1]) if linked else None
+            b = np.einsum("...mn,...n->...m", A, v) + (np.einsum("kmn,kn->km", T, x) if linked else 0)
             return A, b + room * rng.uniform(0.1, 1, b.shape), T
 
         def cones_around_v():
@@ -52,8 +60,31 @@ def random_qcqp(K, n1, n2, eq, ineq, quad, seed=0, cones=(), exponential=0, powe
             cones=cones_around_v() if cones or exponential or powers else None,
         )
 
-    shares = rng.gamma(5.0, size=K)
-    return sq.Problem(stage(x, min(eq, n1 // 3), False), stage(y, eq, True), shares / shares.sum())
+    shares, root = rng.gamma(5.0, size=len(above[-1])), stage(points[0][0], min(eq, widths[0] // 3))
+    later = [stage(v, eq, before[nodes]) for v, before, nodes in zip(points[1:], points, above[1:], strict=False)]
+    return sq.Tree([root, *later], parents, shares / shares.sum())
+
+
+def hydro_thermal(parents, lakes=6, plants=10, seed=0):
+    """Lakes along a river and thermal plants meet a seasonal load. Only the rain differs between a stage's nodes.
+
+    A node decides the levels, the flows through the turbines and past them, the plants' outputs and the unmet load.
+    """
+    rng, nodes, stages = np.random.default_rng(seed), 1, []
+    downstream = sp.eye_array(lakes) - sp.eye_array(lakes, k=-1)
+    heads, supply = rng.uniform(0.6, 1.4, (1, lakes)), np.ones((1, plants + 1))
+    A = sp.block_array([[sp.eye_array(lakes), downstream, downstream, None], [None, heads, None, supply]])
+    carried = -sp.diags_array(np.r_[np.ones(lakes), 0], shape=A.shape)
+    prices = np.r_[np.zeros(3 * lakes), np.sort(rng.uniform(15, 90, plants)), 600]
+    cost = sq.Cost(prices, P_diag=np.r_[np.full(3 * lakes, 0.02), rng.uniform(0.2, 0.8, plants), 0])
+    upper = np.r_[np.full(lakes, 50), np.full(lakes, 20), np.full(lakes, np.inf), np.full(plants, 14), np.inf]
+    for month, children in enumerate([1, *parents]):
+        nodes, season = nodes * children, np.cos(np.pi * month / 6)
+        rain = (5 + 3 * season) * rng.gamma(4, 1 / 4, (nodes, 1)) * rng.uniform(0.7, 1.3, (nodes, lakes))
+        b = np.c_[rain, np.full(nodes, plants * (16 - 3 * season))]
+        balance = sq.Linear(A, b, carried) if month else sq.Linear(A, b[0] + np.r_[np.full(lakes, 25), 0])
+        stages.append(sq.Stage(cost, eq=balance, lower=0.0, upper=upper))
+    return sq.Tree(stages, parents)
 
 
 def _market(K, assets, seed):
@@ -167,6 +198,10 @@ FAMILIES = {
     "portfolio": lambda seed=0: portfolio(2000, seed=seed),
     "log-utility": lambda seed=0: log_utility(2000, seed=seed),
     "dispatch": lambda seed=0: dispatch(2000, seed),
+}
+TREES = {
+    "tree-bushy": lambda seed=0: random_tree([8] * 4, [8] * 5, seed=seed),
+    "tree-hydro": lambda seed=0: hydro_thermal([2] * 11, seed=seed),
 }
 LARGE_SPARSE = {
     "power-flow": lambda seed=0: power_flow(100, seed=seed),

@@ -5,7 +5,7 @@ import sys
 
 import numpy as np
 
-from .extensive import SECOND_ORDER, multipliers, variables
+from .extensive import SECOND_ORDER, later, multipliers, stages_of, variables
 
 
 def optimality_error(form, v, equality_duals, inequality_duals, cone_duals=()):
@@ -104,6 +104,5 @@ def promised_error(problem, form, solution, eps=sys.float_info.epsilon):
 
 def _shares(problem, solution):
     """The share of the probability that each variable's scenario has."""
-    count, size = np.shape(solution.y)
-    given = np.ones(count) if problem.probabilities is None else np.asarray(problem.probabilities, float)
-    return np.r_[np.ones(np.size(solution.x)), np.repeat(given / given.sum(), size)]
+    stages = zip(stages_of(problem), (solution.x, *later(solution.y)), strict=False)
+    return np.concatenate([np.repeat(weights / weights.sum(), np.shape(v)[-1]) for (_, weights, _), v in stages])

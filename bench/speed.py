@@ -17,7 +17,7 @@ import sqccqp_jax as sq
 from sqccqp_jax._native import library
 
 from .extensive import extensive_form, peers_for, variables
-from .families import FAMILIES, LARGE_SPARSE
+from .families import FAMILIES, LARGE_SPARSE, TREES
 from .timing import measure, print_table
 
 MOST_SCENARIOS = 100_000
@@ -26,6 +26,8 @@ MOST_SCENARIOS = 100_000
 def load(name, seed, sample):
     if name in LARGE_SPARSE:
         return sq.sparsify(LARGE_SPARSE[name](seed))
+    if name in TREES:
+        return TREES[name](seed)
     if name in FAMILIES:
         return sq.sparsify(FAMILIES[name](seed)) if name == "dispatch" else FAMILIES[name](seed)
     model = sq.read(name)
@@ -81,7 +83,9 @@ def compare(name, problem, without, limit):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
-        "names", nargs="*", help=f"SMPS instances, or any of {', '.join(FAMILIES | LARGE_SPARSE)} (default: those)"
+        "names",
+        nargs="*",
+        help=f"SMPS instances, or any of {', '.join(FAMILIES | TREES | LARGE_SPARSE)} (default: those)",
     )
     parser.add_argument("--folder", type=Path, help="also run each instance in the subfolders of this one")
     parser.add_argument("--sample", type=int, default=200, help="scenarios to draw where there are too many to list")
@@ -92,7 +96,7 @@ def main():
     names = arguments.names + (sorted(map(str, arguments.folder.glob("*/"))) if arguments.folder else [])
 
     def rows():
-        for name in names or FAMILIES | LARGE_SPARSE:
+        for name in names or FAMILIES | TREES | LARGE_SPARSE:
             try:
                 problem = load(name, arguments.seed, arguments.sample)
             except sq.ReadError as error:

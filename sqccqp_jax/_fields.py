@@ -20,7 +20,7 @@ class Linking:
 
 
 Holder = TypeVar("Holder", Stage, Linking)
-Staged = TypeVar("Staged", Problem, Tree)
+Staged = TypeVar("Staged", bound=Problem | Tree)
 
 
 def axes_of(name: str) -> str:
@@ -66,9 +66,8 @@ def stages_of(problem: Problem | Tree) -> dict[str, Stage]:
 
 
 def with_stages(problem: Staged, stages: Sequence[Stage]) -> Staged:
-    if isinstance(problem, Tree):
-        return dataclasses.replace(problem, stages=tuple(stages))
-    return dataclasses.replace(problem, first=stages[0], second=stages[1] if stages[1:] else None)
+    of_two: dict[str, Any] = dict(zip(("first", "second"), stages, strict=False))
+    return dataclasses.replace(problem, **({"stages": tuple(stages)} if isinstance(problem, Tree) else of_two))
 
 
 def holders(problem: Problem | Tree) -> dict[str, Any]:
@@ -78,8 +77,7 @@ def holders(problem: Problem | Tree) -> dict[str, Any]:
 
 def map_holders(function: Callable[[str, Any], Any], problem: Staged) -> Staged:
     *stages, linking = (function(prefix, holder) for prefix, holder in holders(problem).items())
-    problem = with_stages(problem, stages)
-    return problem if isinstance(problem, Tree) else dataclasses.replace(problem, expectation=linking.expectation)
+    return dataclasses.replace(with_stages(problem, stages), **({} if isinstance(problem, Tree) else vars(linking)))
 
 
 def varies(name: str, value: Any) -> bool:

@@ -6,20 +6,24 @@ from typing import Any
 import numpy as np
 
 from ._solution import Solution
+from ._tree import Tree, parent_indices
 from .analysis import Evaluation
 
 try:
     import matplotlib.pyplot as plt
     from matplotlib.axes import Axes
+    from matplotlib.collections import LineCollection
     from matplotlib.ticker import MaxNLocator
 except ModuleNotFoundError as error:
-    raise ModuleNotFoundError("Plots need Matplotlib: pip install 'sqccqp_jax[plot]'", name=error.name) from error
+    raise ModuleNotFoundError("Plots need Matplotlib: pip install matplotlib", name=error.name) from error
 
-__all__ = ["convergence", "scenario_costs", "trajectories"]
+__all__ = ["convergence", "scenario_costs", "scenario_tree", "trajectories"]
 
 _DISTINCT_COLOURS = 10
 """In Matplotlib's default cycle."""
 _NAMED_ON_A_SCALE = 4
+_THINNEST, _THICKEST = 0.3, 4.0
+"""In points, the widths of a tree's branches of probability 0 and 1."""
 
 
 def convergence(solution: Solution, ax: Axes | None = None) -> Axes:
@@ -54,6 +58,35 @@ def scenario_costs(evaluation: Evaluation, ax: Axes | None = None, *, label: str
     ax.set(xlabel="cost", ylabel="probability")
     if label:
         ax.legend()
+    return ax
+
+
+def scenario_tree(tree: Tree, solution: Solution, variable: int | Sequence[int], ax: Axes | None = None) -> Axes:
+    """A variable's value at each node, by stage. A line joins a node to its parent, and is wider the likelier it is.
+
+    `variable` is an index into a node's variables, or a sequence with one for each stage. The dashed line is the mean.
+    """
+    if np.ndim(solution.iterations):
+        raise ValueError("scenario_tree takes one solution, not a batch")
+    decisions, parents = [np.asarray(solution.x)[None], *map(np.asarray, solution.y)], parent_indices(tree.parents)
+    if np.ndim(variable) and np.shape(variable) != (len(decisions),):
+        raise ValueError(f"variable must be one index, or one for each of the {len(decisions)} stages")
+    indices = np.broadcast_to(variable, len(decisions))
+    values = [stage[:, index] for stage, index in zip(decisions, indices, strict=True)]
+    shares = [np.ones(len(values[-1])) if tree.probabilities is None else np.asarray(tree.probabilities, float)]
+    for above in reversed(parents):
+        shares.insert(0, np.bincount(above, shares[0]))
+
+    ax = ax or plt.subplots(layout="constrained")[1]
+    for stage, above in enumerate(parents, start=1):
+        ends = np.broadcast_arrays(stage - 1, values[stage - 1][above], stage, values[stage])
+        widths = _THINNEST + (_THICKEST - _THINNEST) * np.sqrt(shares[stage] / shares[0])
+        branches = list(np.stack(ends, axis=1).reshape(-1, 2, 2))
+        ax.add_collection(LineCollection(branches, linewidths=widths, colors="C0", alpha=0.6))
+    ax.plot(list(map(np.dot, values, shares)) / shares[0], "--", color="black", marker=".", label="mean")
+    ax.set(xlabel="stage")
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.legend()
     return ax
 
 

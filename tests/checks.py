@@ -29,6 +29,8 @@ def shortfall(demand=(2.0, 4.0), probabilities=(0.5, 0.5), x_max=np.inf, y_max=n
 def changed(tree, path, value):
     """A copy with the field at a dotted path replaced."""
     name, _, rest = path.partition(".")
+    if name.isdigit():
+        return tuple(changed(each, rest, value) if i == int(name) else each for i, each in enumerate(tree))
     return dataclasses.replace(tree, **{name: changed(getattr(tree, name), rest, value) if rest else value})
 
 
@@ -52,6 +54,8 @@ def all_sparse(problem):
             given, **{n: block(getattr(given, n)) for n in ("cost", "eq", "ineq", "quad", "cones")}
         )
 
+    if isinstance(problem, sq.Tree):
+        return dataclasses.replace(problem, stages=list(map(stage, problem.stages)))
     return sq.Problem(stage(problem.first), stage(problem.second), problem.probabilities, block(problem.expectation))
 
 

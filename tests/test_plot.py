@@ -60,3 +60,14 @@ def test_trajectories_tell_scenarios_and_components_apart(count, named):
     legend = [text.get_text() for text in above.get_legend().get_texts()]
     assert legend == ["state 0", "state 1", *(f"scenario {k}" for k in named)]
     assert [line.get_ydata()[0] for line in above.lines if line.get_label().startswith("scenario")] == named
+
+
+def test_a_tree_s_branches_join_each_node_to_its_parent():
+    tree = sq.Tree([None] * 3, [2, [1, 0, 1]], np.array([0.5, 0.25, 0.25]))
+    y = np.array([[9.0, 2], [9, 4]]), np.array([[5.0], [6], [7]])
+    ax = plot.scenario_tree(tree, SimpleNamespace(x=np.ones(1), y=y, iterations=3), [0, 1, 0])
+    np.testing.assert_array_equal(
+        ax.collections[1].get_segments(), [[[1, 4], [2, 5]], [[1, 2], [2, 6]], [[1, 4], [2, 7]]]
+    )
+    np.testing.assert_allclose(ax.lines[0].get_ydata(), [1, 3.5, 5.75])
+    assert np.diff(ax.collections[0].get_linewidths()) > 0

@@ -112,7 +112,7 @@ def _stage(data: dict[str, Any], cones: Any, probabilities: Float[Array, "K"], f
         def nothing(height: int) -> Sparse:
             return Sparse(jnp.zeros((1, 0), q.dtype), [np.zeros(0, int)] * 2, (height, columns))
 
-        parts = [data.get(f"{block}.{field}", nothing(sizes[block])) for block in blocks] or [nothing(0)]
+        parts = [data[name] if (name := f"{b}.{field}") in data else nothing(sizes[b]) for b in blocks] or [nothing(0)]
         if sparse:
             return SparseMatrix.stack([Entries(*_entries(part)) for part in parts])
         dense = [part if not isinstance(part, Sparse) else jnp.zeros(part.shape, q.dtype) for part in parts]

@@ -24,7 +24,7 @@ def warn_unless_solved(solution: Solution, faults: Callable[[], Faults], hint: s
     status = Status(int(solution.status))
     if status == Status.SOLVED:
         return
-    sentences = list(_ADVICE[status](solution)) if status in _ADVICE else [_first(faults()), "Correct that"]
+    sentences = list(_ADVICE[status](solution)) if status in _ADVICE else [_first(faults(), solution), "Correct that"]
     if status in (Status.INACCURATE, Status.NUMERICAL_ERROR) and solution.objective.dtype == np.float32:
         sentences.append('Work in float64: pass float64 data, after jax.config.update("jax_enable_x64", True)')
     if hint and status in WITH_POINT:
@@ -39,7 +39,7 @@ def _inaccurate(solution: Solution) -> Iterator[str]:
         yield "Raise `max_iter`"
         return
     yield "If `tol` is below that, loosen it. If not, it is in doubt which constraints are active"
-    stages = solution.duals.first, solution.duals.second
+    stages = solution.duals.first, *(solution.duals.second if _is_of_tree(solution) else [solution.duals.second])
     if any(isinstance(stage, StageDuals) and stage.quad.size for stage in stages):
         yield "If a quadratic row leaves no interior, write it as equalities"
 
@@ -89,6 +89,10 @@ _ADVICE = {
 }
 
 
+def _is_of_tree(solution: Solution) -> bool:
+    return type(solution.duals.second) is tuple and all(isinstance(s, StageDuals) for s in solution.duals.second)
+
+
 def _error(solution: Solution) -> float:
     return float(np.max([solution.primal_residual, solution.dual_residual, solution.gap]))
 
@@ -124,8 +128,9 @@ def _largest_entry(tree: Any) -> str:
     return f"{jax.tree_util.keystr(path)}{list(map(int, np.unravel_index(sizes.argmax(), sizes.shape)))}"
 
 
-def _first(faults: Faults) -> str:
+def _first(faults: Faults, solution: Solution) -> str:
+    place = "node" if _is_of_tree(solution) else "scenario"
     for cause, bad in faults:
         if np.any(bad):
-            return f"{cause} in scenario {np.argmax(bad)}" if np.size(bad) > 1 else cause
+            return f"{cause} in {place} {np.argmax(bad)}" if np.size(bad) > 1 else cause
     return "`tol`, `smoothing` or a setting of the method is out of range, or the data overflows"

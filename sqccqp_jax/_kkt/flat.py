@@ -68,10 +68,9 @@ class FlatVectors:
 
     def split_rows(self, rows: RowVector) -> list[StageRows]:
         *parts, _ = _unravel(rows, self.row_windows)
-        zeros = [jnp.zeros((1, stage.size), rows.dtype) for stage in self.stages]
         return [
-            StageRows(general, lower if lower.size else zero, upper if upper.size else zero)
-            for general, lower, upper, zero in zip(parts[::3], parts[1::3], parts[2::3], zeros, strict=True)
+            StageRows(general, *(part if part.size else jnp.zeros((1, stage.size), rows.dtype) for part in bounds))
+            for stage, general, *bounds in zip(self.stages, parts[::3], parts[1::3], parts[2::3], strict=True)
         ]
 
     def join(self, parts: Iterable[Variables]) -> Vector:
@@ -102,9 +101,9 @@ class FlatVectors:
     def _ravel(self, parts: Iterable[Array], windows: list[Window]) -> Array:
         pieces = []
         for part, window in zip(parts, windows, strict=True):
-            pieces += to_blocks(
-                jnp.broadcast_to(part[:, : window.entries], (window.count, window.entries)), window.block
-            )
+            if part.shape != (shape := (window.count, window.entries)):
+                part = jnp.broadcast_to(part[:, : window.entries], shape)
+            pieces += to_blocks(part, window.block)
         return workarounds.concatenate(pieces, as_rows=self.stages[-1].lanes is not None or bool(self.stages[-1].cones))
 
 

@@ -28,7 +28,8 @@ class Maps(FlatVectors):
         return any(stage.Q is not None for stage in self.stages)
 
     def quadratic_duals(self, dual: RowVector) -> QuadraticDuals:
-        return [part.general[:, s.linear_rows :] for s, part in zip(self.stages, self.split_rows(dual), strict=True)]
+        general = (window.on(dual).array() for window in self.row_windows[::3])
+        return [part[:, stage.linear_rows :] for stage, part in zip(self.stages, general, strict=False)]
 
     def by_scenario(self, values: Sequence[Float[Array, "#K 1"]]) -> Pair:
         """Gives every variable and every row of a scenario that scenario's value. There is an array for each stage."""

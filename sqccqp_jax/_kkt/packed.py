@@ -76,17 +76,25 @@ class PackedStage(AbstractStage):
         cost: Any = self.P
         return (equations.diagonal + cost.added * self.read(equations.W.routine, self.probability)).entries
 
-    def terms(self, r: Routine, size: int) -> Slice:
-        """A new result that is to be summed `by_parent`. For a single parent, the routine takes the sum."""
-        return r.result(size, block=1) if self.parents.several else r.sum(size)
+    def terms(self, r: Routine, *sizes: int) -> list[Slice]:
+        """New results that are to be summed `by_parent`. For a single parent, this routine takes the sums."""
+        return list(map(r.result, sizes)) if self.parents.several else r.sum(sum(sizes)).split(*sizes)[:-1]
 
-    def by_parent(self, terms: Window, parts: int = 1) -> list[Window]:
-        """The sums, cut into parts of one size."""
-        size = terms.entries // parts
+    def by_parent(self, terms: Window) -> Window:
+        """For a routine of the stage before."""
         if not self.parents.several:
-            return [dataclasses.replace(terms, entries=size, start=part * size) for part in range(parts)]
-        sums = self.parents.sum(terms.array())
-        return [Window.by_scenario(sums[:, part * size : (part + 1) * size]) for part in range(parts)]
+            return terms
+        if self.parents.index is None:
+            return dataclasses.replace(terms, summed=self.count // self.parents.count)
+        return Window.by_scenario(self.parents.sum(terms.array()[: self.count]))
+
+    def from_parents(self, by_parent: Window) -> Window:
+        """Each scenario's parent's entries, for a routine of this stage."""
+        if not self.parents.several:
+            return by_parent
+        if self.parents.index is None:
+            return dataclasses.replace(by_parent, repeats=self.count // self.parents.count)
+        return Window.by_scenario(self.parents.spread(by_parent.array(), self.count))
 
     def work_size(self, factor: Any) -> int:
         return self.size + self.b.shape[1]

@@ -21,6 +21,7 @@ from typing import Any, ClassVar, Generic, NamedTuple, Protocol, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._cones.frame_map import FrameMap
@@ -231,7 +232,7 @@ class AbstractStage(abc.ABC):
 
     def bounds(self) -> tuple[Variables, Variables]:
         """The bounds, infinite where absent."""
-        far = jnp.full((1, self.size), jnp.inf, self.q.dtype)
+        far: Any = np.full((1, self.size), np.inf, self.q.dtype)
         return -far if self.lower is None else self.lower, far if self.upper is None else self.upper
 
     def fixed(self) -> Bool[Array, "#K n"]:

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._native.expression import Expression, stack_rows
+from .._native.expression import Expression
 from .._native.routine import Routine, Slice
 from .._native.windows import Window
 from .flat import FlatVectors, RowVector, Vector
@@ -51,11 +51,7 @@ class Sweep:
 
     def from_parents(self, by_parent: Window | Array) -> Variables:
         """An operand that has, for each scenario, its parent's entries."""
-        if not self.stage.parents.several:
-            return self.read(by_parent)
-        # A routine's result may have room for more scenarios than there are.
-        array = by_parent.array()[: self.stage.parents.count] if isinstance(by_parent, Window) else by_parent
-        return self.read(Window.by_scenario(self.stage.parents.spread(array, self.stage.count)))
+        return self.stage.parents.spread(self.read(by_parent), self.stage.count)
 
     def adjoint_sum(self, T: Any, w: GeneralRows) -> Variables:
         """T†w, to be sent to the parents."""
@@ -121,8 +117,11 @@ class _RoutineSweep(Sweep):
     def read(self, given: Window | Array) -> Any:
         return Expression.of(self._r, given) if isinstance(given, Window) else self.stage.read(self._r, given)
 
+    def from_parents(self, by_parent: Any) -> Any:
+        return self.read(self.stage.from_parents(by_parent))
+
     def adjoint_sum(self, T: Any, w: Any) -> Any:
-        return T.adjoint(w)  # The sum is taken as the routine ends.
+        return T.adjoint_sum(w)  # Of an expression, the sum is taken as the routine ends.
 
     def zeros(self, width: int = 1) -> Any:
         return Expression(self._r, width)
@@ -173,10 +172,10 @@ class _RoutineSweep(Sweep):
     def _end(self) -> tuple[list[Any], list[Any]]:
         if not (self.sent or self._written or self._keeping):
             return [], []  # A factorisation runs the routine itself.
-        sent: Any = stack_rows(self.sent) if self.sent else None
+        places = self.stage.terms(self._r, *(each.size for each in self.sent)) if self.sent else []
+        sent = [each.store(place) for each, place in zip(self.sent, places, strict=True)]
         kept = [place for _, leaves in self._keeping for place, _ in leaves]
-        terms, *found = self._r.run(sent and sent.store(self.stage.terms(self._r, sent.size)), *self._written, *kept)
-        windows = iter(found)
+        windows = iter(self._r.run(*self._written, *kept, *sent))
         self._flats = [next(windows).vector for _ in self._written]
         trees = [tree.unflatten(next(windows).shaped(*sides) for _, sides in leaves) for tree, leaves in self._keeping]
-        return trees, self.stage.by_parent(terms, len(self.sent)) if self.sent else []
+        return trees, list(map(self.stage.by_parent, windows))

@@ -1,6 +1,7 @@
 """Recording a routine's operands and operations in the tables of `cpp/routine.h`, and making the call."""
 
 import contextlib
+import dataclasses
 import enum
 import struct
 from collections.abc import Callable, Hashable, Iterator, Sequence
@@ -88,7 +89,10 @@ class Recorder:
         self._work += (turns - 1) * (self._work - work)
 
     def run(self, *wanted: Slice | None) -> list[Any]:
-        """Makes the call, and returns a `Window` for each of these results, or by default for all in their order."""
+        """Makes the call, and returns a `Window` for each of these results, or by default for all in their order.
+
+        It is the whole of the result that a slice is in, but of a sum only that slice.
+        """
         written = {i: window for i, (role, window) in enumerate(self._windows) if role in (_Role.WRITE, _Role.SUM)}
         if not written:
             return [None] * len(wanted)
@@ -99,15 +103,21 @@ class Recorder:
         overwritten = {len(read) + i: _place(vector, results) for i, vector in enumerate(kept)}
         done = call(self._recording(read, results, overwritten), read + kept)
         found = {i: w.on(done[_place(w.vector, results)]) for i, w in written.items()}
-        return [None if part is None else found[part.window] for part in wanted] or list(found.values())
+
+        def of(part: Slice) -> Window:
+            whole, is_sum = found[part.window], self._windows[part.window][0] == _Role.SUM
+            return dataclasses.replace(whole, start=part.start, entries=part.size) if is_sum else whole
+
+        return [None if part is None else of(part) for part in wanted] or list(found.values())
 
     def _recording(self, read: list[Any], results: list[Any], overwritten: dict[int, int]) -> Recording:
-        windows: list[tuple[int, ...]] = [(_Role.SCRATCH, 0, 0, self._scratch, 1, 1)]
+        windows: list[tuple[int, ...]] = [(_Role.SCRATCH, 0, 0, self._scratch, 1, 1, 1, 1)]
         for index, (role, window) in enumerate(self._windows[1:], start=1):
             is_read = role == _Role.READ
             buffer = _place(window.vector, read) if is_read else len(read) + _place(window.vector, results)
             role = _Role.COEFFICIENTS if is_read and index not in self._in_lanes else role
-            windows.append((role, buffer, window.start, window.entries, window.block, window.count))
+            placement = window.start, window.entries, window.block, window.count, window.repeats, window.summed
+            windows.append((role, buffer, *placement))
         work, sizes = self._work + sum(w.entries for _, w in self._windows), tuple(vector.size for vector in results)
         tables = windows, self._operations, list(self._tables)
         return Recording(self.grouping, library.vector_bytes(), work, *tables, sizes, overwritten)

@@ -61,6 +61,10 @@ class Window:
     """Whether it is read without signs."""
     sides: tuple[int, ...] = static(default=())
     """The shape of a scenario's entries, where it stands in for an array."""
+    repeats: int = static(default=1)
+    """A routine's scenario k reads the entries of k // repeats."""
+    summed: int = static(default=1)
+    """Or it reads the sum of those of so many, from k · summed."""
 
     @classmethod
     def by_scenario(cls, array: Float[Array, "#K *shape"]) -> "Window":
@@ -70,7 +74,8 @@ class Window:
     @classmethod
     def in_blocks(cls, array: Float[Array, "#K n"], block: int) -> "Window":
         """Of an array laid out in blocks, which is free if a flat vector holds it so."""
-        vector = jnp.concatenate([part.ravel() for part in to_blocks(array, block)])
+        vector, *rest = (part.ravel() for part in to_blocks(array, block))
+        vector = jnp.concatenate([vector, *rest]) if rest else vector
         return cls(vector, array.shape[1], len(array), min(block, len(array)))
 
     def on(self, vector: Any) -> "Window":
@@ -79,7 +84,7 @@ class Window:
 
     @property
     def placement(self) -> tuple[Any, ...]:
-        return self.entries, self.count, self.block, self.start, self.magnitudes, self.sides
+        return self.entries, self.count, self.block, self.start, self.magnitudes, self.sides, self.repeats, self.summed
 
     def shaped(self, *sides: int) -> "Window":
         return dataclasses.replace(self, sides=sides)

@@ -64,7 +64,7 @@ def _evaluate(
         solution = solve(Problem(replace(scenario, **blocks)))
         return optimal_value(solution), solution.x, solution.status
 
-    recourse, y, status = each_scenario(respond, second, probabilities.size)
+    recourse, y, status = each_scenario(respond, second, count=probabilities.size)
     first_cost, first_feasible = _cost(first.cost, x), _is_feasible(first, x, unit)
     objective = jnp.where(
         first_feasible | jnp.isnan(x).any(), first_cost + expectation(recourse, probabilities), jnp.inf

@@ -14,16 +14,19 @@ from .._fields import map_fields, varies
 from .._problem import INFINITE, Problem, Stage
 from .._solution import Solution, Status
 from .._solve import solve
+from .._tree import Tree
 from ._evaluate import evaluate
-from ._scenarios import Solver, each_scenario, expectation, optimal_value, two_stages
+from ._scenarios import Solver, along_paths, each_scenario, expectation, optimal_value, two_stages
 
 
-def evpi(problem: Problem, solution: Solution | None = None, **options: Any) -> Float[Array, ""]:
+def evpi(problem: Problem | Tree, solution: Solution | None = None, **options: Any) -> Float[Array, ""]:
     """The expected value of perfect information: how much lower the cost is if x may wait for the scenario.
+
+    In a tree, every decision may wait for the leaf.
 
     It is NaN if a solve fails. Pass the problem's `solution` to save solving it again. `options` go to `solve`.
     """
-    wait_and_see, _ = _with_foresight(*two_stages(problem), None, Solver.of(options))
+    wait_and_see, _ = _with_foresight(*along_paths(problem), None, Solver.of(options))
     return optimal_value(solution or solve(problem, **options)) - wait_and_see
 
 
@@ -41,27 +44,29 @@ def vss(problem: Problem, solution: Solution | None = None, **options: Any) -> F
 def evpi_and_vss(problem: Problem, solution: Solution, **options: Any) -> tuple[float, float]:
     """Both, with the mean as one more scenario of the batch, which saves compiling a solve."""
     first, second, probabilities = two_stages(problem)
-    wait_and_see, x = _with_foresight(first, second, probabilities, _mean(second, probabilities)[0], Solver.of(options))
+    wait_and_see, x = _with_foresight(
+        first, [second], probabilities, [_mean(second, probabilities)[0]], Solver.of(options)
+    )
     optimum = float(optimal_value(solution))
     return optimum - float(wait_and_see), float(evaluate(problem, x, **options).objective) - optimum
 
 
 @jax.jit
 def _with_foresight(
-    first: Stage, second: Stage, probabilities: Float[Array, "K"], extra: Stage | None, solve: Solver
+    first: Stage, later: list[Stage], probabilities: Float[Array, "K"], extra: list[Stage] | None, solve: Solver
 ) -> tuple[Float[Array, ""], Float[Array, "n1"]]:
     """The expected cost if x may wait for the scenario, and the decision for the extra scenario, if there is one."""
     total, count = probabilities.sum(keepdims=True), probabilities.size
 
-    def foresee(scenario: Stage) -> tuple[Array, Array]:
-        solution = solve(Problem(first, scenario, total))
+    def foresee(*path: Stage) -> tuple[Array, Array]:
+        solution = solve(Tree([first, *path], [1] * len(path), total))
         return optimal_value(solution), _decision(solution)
 
     def appended(scenarios: Array, one: Array) -> Array:
         return jnp.concatenate([scenarios, one[None]]) if scenarios.ndim > one.ndim else scenarios
 
-    batch = second if extra is None else jax.tree.map(appended, second, extra)
-    values, decisions = each_scenario(foresee, batch, count + (extra is not None))
+    batch = later if extra is None else jax.tree.map(appended, later, extra)
+    values, decisions = each_scenario(foresee, *batch, count=count + (extra is not None))
     return expectation(values[:count], probabilities / total), decisions[-1]
 
 

@@ -5,14 +5,16 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, Float, Int
 
-from .._driver.validation import standardise, warn_of_truncation
-from .._fields import scenario_axes
+from .._driver.validation import expect_two_stages, standardise, warn_of_truncation
+from .._fields import map_fields, scenario_axes, varies
 from .._jax.records import record, static
 from .._problem import Problem, Stage
 from .._solution import Solution, Status
 from .._solve import solve
+from .._tree import Tree, parent_indices
 
 T = TypeVar("T")
 
@@ -29,12 +31,13 @@ class Solver:
         fixed = {name: options[name] for name in ("max_iter", "mesh", "verbose") if name in options}
         return cls({name: value for name, value in options.items() if name not in fixed}, tuple(fixed.items()))
 
-    def __call__(self, problem: Problem) -> Solution:
+    def __call__(self, problem: Problem | Tree) -> Solution:
         return solve(problem, **self.values, **dict(self.fixed))
 
 
 def checked(problem: Problem) -> Any:
     """A problem of two stages, as arrays."""
+    expect_two_stages("this analysis", problem)
     if problem.second is None:
         raise ValueError("This analysis needs a problem with a second stage")
     warn_of_truncation(problem)
@@ -52,9 +55,31 @@ def two_stages(problem: Problem) -> tuple[Stage, Stage, Any]:
     return problem.first, problem.second, problem.probabilities
 
 
-def each_scenario(function: Callable[[Stage], T], second: Stage, count: int) -> T:
+def along_paths(problem: Problem | Tree) -> tuple[Stage, list[Stage], Any]:
+    """The root, the later stages with a node for each leaf, which is that leaf's ancestor, and the probabilities."""
+    if not isinstance(problem, Tree):
+        first, second, probabilities = two_stages(problem)
+        return first, [second], probabilities
+    if len(problem.stages) < 2:
+        raise ValueError("This analysis needs a tree with a second stage")
+    warn_of_truncation(problem)
+    tree = standardise(problem)
+    parents, later = parent_indices(tree.parents), [tree.stages[-1]]
+    ancestors = np.arange(len(parents[-1]))
+    for stage, above in zip(tree.stages[-2:0:-1], parents[:0:-1], strict=True):
+        later.insert(0, _of_nodes(stage, ancestors := above[ancestors]))
+    return tree.stages[0], later, tree.probabilities
+
+
+def _of_nodes(stage: Stage, nodes: Int[np.ndarray, "leaves"]) -> Stage:
+    return map_fields(
+        lambda name, value: jax.tree.map(lambda leaf: leaf[nodes], value) if varies(name, value) else value, stage
+    )
+
+
+def each_scenario(function: Callable[..., T], *stages: Stage, count: int) -> T:
     """Maps over the scenarios, without copying the data that they share."""
-    return jax.vmap(function, in_axes=(scenario_axes(second),), axis_size=count)(second)
+    return jax.vmap(function, in_axes=tuple(map(scenario_axes, stages)), axis_size=count)(*stages)
 
 
 @jax.jit

@@ -5,7 +5,7 @@ import pytest
 
 import sqccqp_jax as sq
 from bench.exchange import collectives
-from bench.families import portfolio, random_qcqp
+from bench.families import portfolio, random_qcqp, random_tree
 from tests.checks import all_sparse, assert_optimal, changed, qcqp, status
 
 MESH = jax.make_mesh((2, 2), ("hosts", "cores"))
@@ -55,3 +55,16 @@ def test_under_an_explicit_mesh_gradients_are_sharded_as_their_data():
         q = jax.device_put(problem.second.cost.q, jax.P(MESH.axis_names))
         gradient = jax.grad(lambda q: (sq.solve(changed(problem, "second.cost.q", q), mesh=MESH).y ** 2).sum())
         assert jax.jit(gradient).lower(q).out_info.sharding.spec[0] == MESH.axis_names
+
+
+@pytest.mark.parametrize("parents", [(9, 2), (3, [2, 0, 2, 2, 1], 2)], ids=["even", "uneven"])
+def test_subtrees_are_shared_out(parents):
+    tree = random_tree(parents, [3] * (len(parents) + 1), quad=0)
+
+    def loss(tree, mesh):
+        solution = sq.solve(tree, mesh=mesh, tol=1e-11)
+        return sum((y**2).sum() for y in solution.y) + solution.objective, solution
+
+    alone, spread = (jax.jit(jax.grad(loss, has_aux=True), static_argnums=1)(tree, mesh) for mesh in (None, MESH))
+    assert_optimal(tree, spread[1])
+    chex.assert_trees_all_close(spread[0], alone[0], rtol=1e-5, atol=1e-6)

@@ -116,9 +116,9 @@ class _PackedDense(PackedStage):
     def _run_with_gram_sum(self, r: Routine, left: Slice, right: Slice, rows: int) -> PackedFactor:
         """The Schur complement is the sum of left · right' over the scenarios."""
         if rows <= _WIDE_BORDER or self.parents.several:
-            r.gram(self.terms(r, triangle(rows)), left, right, len(left) // rows)
+            r.gram(self.terms(r, triangle(rows))[0], left, right, len(left) // rows)
             entries, terms = r.run()
-            return _factored(rows, entries, *self.by_parent(terms))
+            return _factored(rows, entries, self.by_parent(terms))
         for side in dict.fromkeys((left, right)):
             r.add(r.result(len(side), block=self.count), side)
         entries, *sides = r.run()
@@ -159,10 +159,10 @@ class PackedDualNormal(_PackedDense):
             # Σ (R R')⁻¹ is the smaller sum, and a shared T can be applied once, after it.
             r.fill((U := r.scratch(m * m))[:: m + 1], 1)
             r.solve_lower(U, R, m)
-            r.gram(self.terms(r, triangle(m)), U, U, m)
+            r.gram(self.terms(r, triangle(m))[0], U, U, m)
             entries, terms = r.run()
-            (inverse,) = self.by_parent(terms)
-            r = Routine(dense_grouping(self.parents.count, self.q.dtype, n1, m))
+            inverse = self.by_parent(terms)
+            r = Routine(dense_grouping(self.parents.count, self.q.dtype, self.size, m))
             columns, images = by_columns(r, T), r.scratch(n1 * m)
             for image, column in zip(images.rows(n1), columns.rows(n1), strict=True):
                 r.symmetric_matvec(image, r.read(inverse), column)
@@ -181,7 +181,7 @@ class PackedDualNormal(_PackedDense):
         if self.T is None:
             return None
         parts.solve_rows(r, ddual := r.copy(rest, -1))
-        return self.T.adjoint(Expression.of(r, ddual))
+        return self.T.adjoint_sum(Expression.of(r, ddual))
 
     def backward(self, r: Routine, factor: Any, Qv: Any, work: Slice, dx: Any, dv: Slice, ddual: Slice) -> None:
         parts, (t, rest) = self._parts(r.read(factor.entries)), work.split(self.size)
@@ -239,7 +239,7 @@ class PackedPrimalNormal(_PackedDense):
     def forward(self, r: Routine, factor: Any, Qv: Any, c: Slice, work: Slice) -> Any:
         dv, ddual = work.split(self.size)
         self._solve(r, r.read(factor.entries), Qv, c, dv, ddual)
-        return self.T and self.T.adjoint(Expression.of(r, ddual))
+        return self.T and self.T.adjoint_sum(Expression.of(r, ddual))
 
     def backward(self, r: Routine, factor: Any, Qv: Any, work: Slice, dx: Any, dv: Slice, ddual: Slice) -> None:
         if self.T is not None:

@@ -105,10 +105,10 @@ class PackedSparse(PackedStage):
         for to, row in zip(signed.rows(count), U.rows(count), strict=True):
             self._add_signed(r, to, row)
         in_triangle, places = symbolic.border_entries()
-        r.scatter(schur := self.terms(r, triangle(count)), in_triangle, values, places)
+        r.scatter(schur := self.terms(r, triangle(count))[0], in_triangle, values, places)
         r.gram(schur, U, signed, size, -1)
         entries, terms = r.run()
-        return PackedFactor(entries, SchurComplement(self.columns, *self.by_parent(terms)))
+        return PackedFactor(entries, SchurComplement(self.columns, self.by_parent(terms)))
 
     def _assembled(self, r: Routine, equations: RoutineEquations, schur: SchurComplement | None) -> Slice:
         n, place, values = self.size, self.symbolic.place, r.scratch(len(self.symbolic.keys))

@@ -51,9 +51,8 @@ class SparseStage(AbstractStage):
     def factor(self, equations: StageEquations, schur_complement: SchurComplement | None = None) -> "_SparseFactor":
         schedule = schedule_for(self.graph(() if schur_complement is None else schur_complement.columns))
         slots = eliminate(schedule, [values for *_, values in self._terms(equations)], equations.pivot_shift)
-        ldl = SparseLDL.of(
-            schedule, slots, equations.pivot_shift, self.parents, schur_complement and schur_complement.matrix
-        )
+        held_block = None if schur_complement is None else schur_complement.matrix
+        ldl = SparseLDL.of(schedule, slots, equations.pivot_shift, self.parents, held_block)
         return _SparseFactor(ldl, self.linked, None if self.T is None else self.T.parts[0].pattern.shape[1])
 
     def in_frame(self, maps: Sequence[FrameMap], first_size: int) -> "SparseStage":

@@ -9,6 +9,7 @@ In a tree that is infeasible, phase I runs on the paths that seem to be in confl
 
 import dataclasses
 import enum
+from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
@@ -110,12 +111,13 @@ class _Runs:
     def _costless_after(self, system: System, latest: Outcome) -> tuple[list[Array], Bool[Array, ""]]:
         """With those of probability 0 in which a ray moves, and whether there are any new ones."""
         first, *old = self.costless
+        stages: Any = system.stages[1:]
         if not old:
             return self.costless, jnp.asarray(False)
 
         def with_those_on_ray() -> tuple[list[Array], Bool[Array, ""]]:
             moves = [(part != 0).any(axis=1, keepdims=True) for part in system.split(latest.certificate.v)[1:]]
-            new = [s.impossible & on_ray & ~was for s, on_ray, was in zip(system.stages[1:], moves, old, strict=True)]
+            new = [on_ray & s.impossible & ~was for s, on_ray, was in zip(stages, moves, old, strict=True)]
             return list(map(jnp.logical_or, old, new)), system.any(jnp.concatenate(new).ravel())
 
         unbounded = latest.status == Status.UNBOUNDED

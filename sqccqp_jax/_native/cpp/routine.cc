@@ -150,11 +150,12 @@ class Interpreter {
 
   // How a window's entries get into the lanes.
   enum class Access {
-    kNone,      // They are in no buffer.
-    kScalars,   // They need not: they are coefficients that all lanes share.
-    kSame,      // All lanes get the same values.
-    kAdjacent,  // The lanes of an entry lie side by side. If the entries do too, they are used in place.
-    kApart,     // Lane by lane.
+    kNone,       // They are in no buffer.
+    kScalars,    // They need not: they are coefficients that all lanes share.
+    kSame,       // All lanes get the same values.
+    kAdjacent,   // The lanes of an entry lie side by side. If the entries do too, they are used in place.
+    kApart,      // Lane by lane.
+    kRelatives,  // Lane by lane, from a parent or as a sum over children.
   };
 
   // Where one lane's entries lie in a buffer.
@@ -175,6 +176,7 @@ class Interpreter {
 
   Access access(const Window& window) const {
     if (window.role == Role::kScratch || window.role == Role::kSum) return Access::kNone;
+    if (window.repeats > 1 || window.summed > 1) return Access::kRelatives;
     if (kLanes == 1 && window.block == 1) return Access::kAdjacent;
     if (window.role != Role::kWrite &&
         (across_members_ ? routine_.buffers[window.buffer].width == 1 : window.count == 1))
@@ -208,9 +210,10 @@ class Interpreter {
 
   void open(View& view, bool summing) {
     const Window& window = view.window;
+    if (view.access == Access::kRelatives) return gather_relatives(view);
     const T* const before = view.first;
     if (view.access != Access::kNone) {
-      const Lane lane = locate(window, 0);
+      const Lane lane = locate(window, scenario_);
       view.first = lane.first, view.stride = lane.stride;
     }
     const bool in_place = view.access == Access::kAdjacent && view.stride == kLanes;
@@ -249,9 +252,24 @@ class Interpreter {
       for (Index i = 0; i < entries; ++i) assign(copy + i, reinterpret_cast<const V*>(first + i * stride));
     } else {
       Lane sources[kLanes];
-      for (Index lane = 0; lane < kLanes; ++lane) sources[lane] = locate(view.window, lane < filled_ ? lane : 0);
+      for (Index lane = 0; lane < kLanes; ++lane) sources[lane] = locate(view.window, scenario_in(lane));
       for (Index i = 0; i < entries; ++i)
         for (Index lane = 0; lane < kLanes; ++lane) reinterpret_cast<T*>(copy + i)[lane] = sources[lane][i];
+    }
+  }
+
+  void gather_relatives(const View& view) const {
+    const Window& window = view.window;
+    const bool by_member = routine_.buffers[window.buffer].width > 1;
+    std::memset(static_cast<void*>(view.copy), 0, window.entries * sizeof(V));
+    for (Index lane = 0; lane < kLanes; ++lane) {
+      const Index first = scenario_in(lane) / window.repeats * window.summed;
+      const Lane to = {reinterpret_cast<T*>(view.copy) + lane, kLanes};
+      for (Index k = first; k < first + window.summed; ++k) {
+        Lane from = locate(window, k);
+        from.first += by_member ? lane : 0;
+        for (Index i = 0; i < window.entries; ++i) to[i] += from[i];
+      }
     }
   }
 
@@ -269,7 +287,7 @@ class Interpreter {
           std::memcpy(first + i * stride + lane, reinterpret_cast<const T*>(copy + i) + lane, sizeof(Vector<T>));
     } else {
       for (Index lane = 0; lane < filled_; ++lane) {
-        const Lane to = locate(view.window, lane);
+        const Lane to = locate(view.window, scenario_ + lane);
         for (Index i = 0; i < entries; ++i) to[i] = reinterpret_cast<const T*>(copy + i)[lane];
       }
     }
@@ -282,10 +300,13 @@ class Interpreter {
     return offset + (view.window.entries - 1) * view.stride + kLanes <= buffer.size;
   }
 
-  // The entries of the group's first scenario, or of one so far after it.
-  Lane locate(const Window& window, Index later) const {
+  // Spare lanes repeat the first.
+  Index scenario_in(Index lane) const { return scenario_ + (!across_members_ && lane < filled_ ? lane : 0); }
+
+  // The entries of a scenario, for the group's first member.
+  Lane locate(const Window& window, Index scenario) const {
     const Buffer& buffer = routine_.buffers[window.buffer];
-    const Index k = window.count == 1 ? 0 : scenario_ + later;
+    const Index k = window.count == 1 ? 0 : scenario;
     const Index within = k < window.block ? k : k & (window.block - 1), before = k - within;
     const Index first = (window.start + before * window.entries + within) * buffer.width;
     return {static_cast<T*>(buffer.data) + first + (buffer.width > 1 ? member_ : 0),

@@ -28,6 +28,9 @@ struct Window {
   Role role;
   Index buffer, start, entries, block;
   Index count;  // The scenarios that it has room for. If 1, every scenario sees the same entries.
+  // Both are 1 except in what is read from another stage of a tree.
+  Index repeats;  // Scenario k sees the entries of k / repeats,
+  Index summed;   // or the sum of those of so many, from k · summed.
 };
 
 struct Slice {

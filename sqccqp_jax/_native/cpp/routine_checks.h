@@ -44,11 +44,14 @@ class RoutineChecker {
     if (!within(window.entries, INT32_MAX) || window.role == Role::kScratch) return within(window.entries, INT32_MAX);
     if (!within(window.buffer, buffers_) || !within(window.start, kTooFar) || !within(window.block - 1, INT32_MAX))
       return false;
-    if (window.block < routine_.scenarios && (window.block & (window.block - 1))) return false;
+    if (!within(window.repeats - 1, INT32_MAX) || !within(window.summed - 1, INT32_MAX)) return false;
+    if (window.role >= Role::kWrite && window.repeats * window.summed > 1) return false;
+    const Index reached = ((routine_.scenarios - 1) / window.repeats + 1) * window.summed;
+    if (window.block < reached && (window.block & (window.block - 1))) return false;
     const Index size = routine_.buffers[window.buffer].size;
     if (window.role == Role::kSum) return window.buffer >= arguments_ && size == window.entries;
     if (window.role == Role::kWrite && window.buffer < arguments_) return false;
-    if (window.count < routine_.scenarios && (window.count != 1 || window.role == Role::kWrite)) return false;
+    if (window.count < reached && (window.count != 1 || window.role == Role::kWrite)) return false;
     return within(window.count, INT32_MAX) && window.start + window.count * window.entries <= size;
   }
 
