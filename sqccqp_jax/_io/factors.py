@@ -54,6 +54,8 @@ class Factor:
     """The family, parameters and stage of a continuous variable."""
     is_tree: bool = False
     """Whether each outcome parts from its parent in a stage of its own. Otherwise all part at once."""
+    resolved: dict[tuple[object, ...], list[Entry]] = field(default_factory=dict)
+    """The entries of records that have been read, by their length and names."""
 
 
 def combine(factors: list[Factor], core: Core, split: Split, names: tuple[str, ...] | None) -> Randomness:

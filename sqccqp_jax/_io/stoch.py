@@ -9,7 +9,7 @@ from .distribution import FAMILIES, MODIFIERS
 from .factors import Factor, Outcome, Randomness, combine
 from .periods import Split
 from .sections import Handler, Section, refused, scan
-from .text import Record, Source, quote, to_number
+from .text import HUGE, Record, Source, quote, to_number
 
 _BOUND_SIDES = {"LO": ("lower",), "UP": ("upper",), "FX": ("lower", "upper")}
 _USUAL_RHS_NAME = re.compile(r"RHS.*|RIGHT.*|B", re.IGNORECASE)
@@ -139,9 +139,22 @@ class _Parser:
     def outcome_values(self, record: Record, code: str) -> None:
         if self.current is None:
             raise record.expected(f"a {code} record")
+        fields, values = record.fields, self.current.outcomes[-1].values
+        # Long files repeat the same names in every outcome, so those are looked up once.
+        names = len(fields), fields[0], *fields[1::2]
+        if known := self.current.resolved.get(names):
+            for entry, text in zip(known, fields[2::2], strict=True):
+                value = to_number(text)
+                if value is None or abs(value) == HUGE or values.setdefault(entry, value) != value:
+                    self.assign(self.current, record, (entry,), text)
+            return
         owner, rest = self.split_owner(record)
-        for name, text in record.pairs(rest, "a column, then rows with their values"):
-            self.assign(self.current, record, self.entries(record, owner, name), text)
+        pairs = record.pairs(rest, "a column, then rows with their values")
+        found = [(self.entries(record, owner, name), text) for name, text in pairs]
+        for entries, text in found:
+            self.assign(self.current, record, entries, text)
+        if owner == fields[0] and record.keyword not in _BOUND_SIDES and not owner.endswith(" bound"):
+            self.current.resolved[names] = [entry for (entry,), _ in found]
 
     def assign(self, factor: Factor, record: Record, entries: tuple[Entry, ...], text: str) -> None:
         for entry in entries:
