@@ -212,6 +212,42 @@ def test_a_ray_in_a_tree(sqccqp, tmp_path):
     assert (code, report["status"], next(iter(report["ray"]))) == (1, "UNBOUNDED", "x1")
 
 
+EXTENSIVE = """\
+NAME
+ROWS
+ N cost
+ L stock[1]
+ L stock[2]
+COLUMNS
+ buy[0] cost 1 stock[1] -1
+ buy[0] stock[2] -1
+ sell[1] cost -2.25 stock[1] 1
+ sell[2] cost -0.75 stock[2] 1
+BOUNDS
+ UP bnd sell[1] 60
+ UP bnd sell[2] 100
+ENDATA"""
+
+
+def test_an_extensive_form_is_written_by_scenario(sqccqp, tmp_path):
+    (path := tmp_path / "news.mps").write_text(EXTENSIVE)
+    assert sqccqp("solve", path, "--first-stage", "buy[0]", "-o", tmp_path / "out.json")[0] == 0
+    full = json.loads((tmp_path / "out.json").read_text())
+    assert (full["objective"], full["x"]) == (pytest.approx(-120), {"buy[0]": pytest.approx(60)})
+    last = {"scenario": 2, "probability": None, "y": {"sell[2]": pytest.approx(60)}}
+    assert full["second_stage"][1] == last | {"duals": {"stock[2]": pytest.approx(-0.75)}}
+    assert sqccqp("info", path, "--first-stage", "buy*", "--json")[1]["scenarios"] == 2
+    assert "needs the probabilities" in sqccqp("analyze", path, "--first-stage", "buy*")[2]
+
+
+def test_a_conflict_in_an_extensive_form(sqccqp, tmp_path):
+    (path := tmp_path / "news.mps").write_text(
+        EXTENSIVE.replace("ENDATA", " UP bnd buy[0] 5\n LO bnd sell[2] 9\nENDATA")
+    )
+    code, report, _ = sqccqp("solve", path, "--first-stage", "buy*", "--json")
+    assert (code, {entry["name"] for entry in report["conflict"][:3]}) == (1, {"buy[0]", "stock[2]", "sell[2]"})
+
+
 def test_a_large_model_is_spread_over_the_cpu_devices(sqccqp, tmp_path, monkeypatch):
     monkeypatch.setattr(devices, "_SPREAD_FROM", 4)
     code, report, err = sqccqp("solve", write(tmp_path), "--json", "--verbose", "-o", tmp_path / "out.json")

@@ -43,7 +43,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     command("info", "describe a model without solving it", _add_model)
     command("analyze", "report risk, EVPI, VSS and confidence intervals", _add_model, _add_solver, _add_analysis)
     demo = command("demo", "solve a built-in power system with quadratic line losses", _add_solver, _add_solution)
-    demo.set_defaults(paths=[DEMO], relax=False, max_scenarios=None)
+    demo.set_defaults(paths=[DEMO], relax=False, max_scenarios=None, first_stage=None)
 
     arguments = parser.parse_args(argv)
     given = {name for name, value in vars(arguments).items() if value is not None and value is not False}
@@ -58,6 +58,12 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("paths", nargs="+", type=Path, metavar="PATH", help="an SMPS folder, any of its files, or an MPS or QPS file")
     add("--relax", action="store_true", help="take integer variables as continuous")
+    add(
+        "--first-stage",
+        action="append",
+        metavar="PATTERN",
+        help="split an extensive form at the columns so named, as in 'build_*' (may be repeated)",
+    )
     add("--max-scenarios", type=_COUNT, metavar="N", help="the most scenarios to list or draw (default: by model size)")
 
 

@@ -55,6 +55,8 @@ def run_demo(arguments: Namespace, console: Console) -> int:
 
 
 def run_analyze(arguments: Namespace, console: Console) -> int:
+    if arguments.first_stage:
+        raise ReadError("analyze needs the probabilities, which an extensive form does not give", arguments.paths[0])
     model = _read(arguments, console)
     if not model.names.second.variables:
         raise ReadError("there is nothing to analyze, since the model has one stage", arguments.paths[0])
@@ -90,7 +92,12 @@ COMMANDS = {"solve": run_solve, "info": run_info, "analyze": run_analyze, "demo"
 
 def _read(arguments: Namespace, console: Console) -> Model:
     console.progress(f"Reading {arguments.paths[0]}")
-    return read(*arguments.paths, relax=arguments.relax, max_scenarios=arguments.max_scenarios)
+    return read(
+        *arguments.paths,
+        relax=arguments.relax,
+        max_scenarios=arguments.max_scenarios,
+        first_stage=arguments.first_stage,
+    )
 
 
 def _problem(model: Model, arguments: Namespace) -> Problem | Tree:

@@ -41,9 +41,8 @@ def export(path: Path, report: dict[str, Any], named: dict[str, Any], stages: Se
 
 def _nodes(named: dict[str, Any], stages: Sequence[Nodes]) -> Iterator[Node]:
     for number, stage in enumerate(stages, start=2):
-        for k, name in enumerate(stage.names):
-            y, duals = stage.results(named, k)
-            place = {"stage": number, "scenario": name, "parent": stage.parents[k]}
+        for k, (y, duals) in enumerate(stage.results(named)):
+            place = {"stage": number, "scenario": stage.names[k], "parent": stage.parents[k]}
             yield place | {"probability": stage.probabilities[k], "y": y, "duals": duals}
 
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from .._io.extensive import ExtensiveModel
 from .._io.limits import format_count
 from .._io.model import Model, StageNames
 from .._io.nodes import by_stage
@@ -37,6 +38,8 @@ def structure(model: Model) -> dict[str, Any]:
         "needs_sample": model.scenario_count > model.max_scenarios,
     }
     stages = list(map(sizes, model.names.stages))
+    if isinstance(model, ExtensiveModel):
+        report["rows_in_expectation"] = len(model.joining_rows)
     if len(stages) <= 2:
         return report | dict(zip(("first_stage", "second_stage"), stages, strict=False))
     rows = [
@@ -56,6 +59,8 @@ def outcome(model: Model, solution: Solution, nodes: Sequence[Nodes]) -> dict[st
         **({"nodes": 1 + sum(len(stage.names) for stage in nodes)} if len(nodes) > 1 else {}),
         "iterations": int(solution.iterations),
     }
+    if isinstance(model, ExtensiveModel) and status in (Status.INFEASIBLE, Status.UNBOUNDED):
+        solution, model, nodes = model.rejoin(solution), model.whole, []  # There a name says its scenario.
     if status == Status.INFEASIBLE:
         return report | {"conflict": _conflict(model, solution, nodes)}
     if status == Status.UNBOUNDED:

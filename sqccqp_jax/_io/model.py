@@ -2,11 +2,9 @@
 
 import itertools
 import operator
-import os
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,24 +12,19 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from .._problem import Problem
+from .._problem import Problem, Stage
 from .._solution import Solution
 from .._tree import Tree
 from .checks import first_fault
-from .core import Core, parse_core
+from .core import Core
 from .distribution import Scenarios
 from .duals import by_row
 from .factors import Randomness
 from .layout import Layout, StageLayout
 from .limits import Limit, format_count
-from .locate import locate
 from .nodes import assemble, by_stage, even_parents, spread
-from .periods import Split, parse_periods
-from .stoch import parse_stoch
-from .text import ReadError, Source, quote
-
-_MAX_WARNINGS = 8
-"""The most warnings from one file. The rest are counted."""
+from .periods import Split
+from .text import ReadError, quote
 
 
 @dataclass(frozen=True)
@@ -143,7 +136,7 @@ class Model:
             `"objective"` in the file's sense; `"x"` and `"y"` by column; and `"first_duals"` and `"second_duals"`
             by row, each the derivative of that objective by the row's right-hand side. `"y"` and `"second_duals"` hold
             all later stages, and a name there has one value for each scenario, or in a tree each node of its stage.
-            A row that is a cone has NaN at its apex, where there is no derivative.
+            In an extensive form it has one number. A cone's row has NaN at its apex, which has no derivative.
         """
         later = list(enumerate(zip(self.names.stages, by_stage(solution.x, solution.y), strict=False)))[1:]
         return {
@@ -164,13 +157,20 @@ class Model:
         return f"Model({self.name!r}, {sizes}, scenarios={format_count(self.scenario_count)})"
 
     def _problem(self, scenarios: Scenarios, names: Sequence[str] | None) -> Problem | Tree:
+        return assemble(self._stages(scenarios, names), scenarios.parents, scenarios.probabilities)
+
+    def _single_stage(self) -> Stage:
+        """The data of a model that has no other, with its matrices sparse."""
+        return self._stages(self._distribution.enumerate(), None)[0]
+
+    def _stages(self, scenarios: Scenarios, names: Sequence[str] | None) -> list[Stage]:
         if self._layout.faults:
             raise self._layout.faults[0]
         stages = self._layout.fill(scenarios)
         if fault := first_fault(self._layout, stages, scenarios.parents, names):
             reason, is_random = fault
             raise ReadError(reason, self._files["stoch" if is_random else "core"])
-        return assemble(stages, scenarios.parents, scenarios.probabilities)
+        return stages
 
     def _sampled_counts(self, count: Any) -> list[int]:
         """The nodes in each stage of a sample."""
@@ -186,41 +186,3 @@ class Model:
 
     def _row_duals(self, stage: int, solution: Solution) -> dict[str, Any]:
         return {self._row_names[row]: self.sense * dual for row, dual in by_row(self._layout, stage, solution).items()}
-
-
-def read(
-    path: str | os.PathLike[str], *others: str | os.PathLike[str], relax: bool = False, max_scenarios: int | None = None
-) -> Model:
-    """Reads an SMPS model, or one MPS or QPS file. Whatever it leaves out or has to assume raises a warning.
-
-    Args:
-        path: A folder that holds a core, a time and a stoch file, any one of these, or an MPS or QPS file.
-        *others: More files of the triple, where the folder holds several to choose from.
-        relax: Whether to take integer variables as continuous instead of refusing them.
-        max_scenarios: The most scenarios to list or draw. By default, as many as take 50 million numbers.
-
-    Raises:
-        ReadError: A file is missing, malformed or too large, or the model is of a kind that cannot be solved.
-    """
-    if max_scenarios is not None and not max_scenarios >= 0:
-        raise ValueError(f"max_scenarios must not be negative; got {max_scenarios}")
-    # The choice of files is reported at once, since it may explain an error in them.
-    remarks: list[str] = []
-    files = locate([Path(each) for each in (path, *others)], remarks.append)
-    for remark in remarks:
-        warnings.warn(remark, stacklevel=2)
-    sources = {role: Source(file) for role, file in files.items()}
-    core = sources["core"].parse(partial(parse_core, relax=relax))
-    split, randomness = Split.single_stage(core), Randomness()
-    if "time" in sources:
-        split = sources["time"].parse(partial(parse_periods, core=core))
-        randomness = sources["stoch"].parse(partial(parse_stoch, core=core, split=split))
-    model = Model(core, split, randomness, files, max_scenarios)
-
-    for source in sources.values():
-        notes = list(source.notes.values())
-        if len(notes) > _MAX_WARNINGS:
-            notes[_MAX_WARNINGS:] = [f"{source.path}: and {len(notes) - _MAX_WARNINGS} more warnings"]
-        for note in notes:
-            warnings.warn(note, stacklevel=2)
-    return model
