@@ -24,6 +24,7 @@ nav:
   - Tasks:
       - modelling.md
       - cones.md
+      - trees.md
       - cvxpy.md
       - statuses.md
       - derivatives.md

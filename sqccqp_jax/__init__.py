@@ -1,4 +1,4 @@
-"""A differentiable JAX solver for two-stage stochastic convex QCQPs."""
+"""A differentiable JAX solver for stochastic convex QCQPs, in two stages or on a tree."""
 
 import importlib
 from typing import TYPE_CHECKING, Any

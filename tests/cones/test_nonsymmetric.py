@@ -142,6 +142,18 @@ def test_against_clarabel(back_end):
         assert solution.iterations <= 35
 
 
+def test_the_logarithm_can_be_evaluated_where_its_argument_underflows():
+    """In each of these, some t is far below the residuals. The domain is sought and not promised, so one may miss."""
+    outside = 0
+    for seed in (12, 22, 27, 28, 30, 40, 45, 78):
+        problem = all_sparse(random_qcqp(30, 6, 7, 1, 3, 0, seed, exponential=3))
+        solution, form = solve(problem), extensive_form(problem)
+        _, s, t = (form.s - form.S @ variables(solution)).reshape(-1, 3).T
+        assert status(solution) == "SOLVED"
+        outside += ((t <= 0) & (s > 1e-7)).any()
+    assert outside <= 1
+
+
 def test_float32():
     for seed in range(8):
         problem = jax.tree.map(np.float32, mixed(seed))

@@ -8,9 +8,11 @@ import jax
 import numpy as np
 import pytest
 
+from bench.families import random_tree
 from sqccqp_jax._kkt.packed import with_kernels
 from sqccqp_jax._native import library
 from sqccqp_jax.control import _discretise, _sample
+from tests.checks import all_sparse
 from tests.control import cases
 from tests.kernels.problems import WIDTHS, linear_algebra, needs_kernels, random_problem, stages_of, system_of
 
@@ -102,6 +104,19 @@ def test_nested_batches_of_data_points_and_right_hand_sides(K, sparse, monkeypat
         return jax.vmap(jax.vmap(jax.vmap(function, (None, (None, 0))), (None, (0, None))), (0, None))
 
     assert_agree(monkeypatch, stages_of, batch, nested, (np.linspace(0, 1, 5), np.array([0.0, 1, 2])))
+
+
+@pytest.mark.parametrize("form", [lambda tree: tree, all_sparse], ids=["dense", "sparse"])
+def test_trees_read_their_parents_and_sum_their_children(form, monkeypatch):
+    tree = form(random_tree([3, 7, [*range(21), 4, 0, 4], 2], [2, 3, 4, 2, 3], 1, 1, 1))
+    assert_agree(monkeypatch, stages_of, tree)
+
+
+def test_a_batch_of_trees(monkeypatch):
+    def batched(function):
+        return jax.vmap(function, (None, 0))
+
+    assert_agree(monkeypatch, stages_of, random_tree([3, 2], [2, 3, 2], 1, 1, 0), batched, np.linspace(0, 1, 9))
 
 
 def riccati_stages(problem):
