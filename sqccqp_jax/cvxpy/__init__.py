@@ -11,5 +11,6 @@ if tuple(map(int, _version.split(".")[:2])) < (1, 9):
 
 from ._layer import Layer  # noqa: E402
 from ._result import Result  # noqa: E402
+from ._scoring import Score  # noqa: E402
 
-__all__ = ["Layer", "Result"]
+__all__ = ["Layer", "Result", "Score"]

@@ -45,7 +45,9 @@ class Affine:
         at = np.ravel_multi_index(indices, shape)[terms.row], terms.col
         return Affine(sp.coo_array((terms.data, at), (math.prod(shape), terms.shape[1])), self._stages, shape)
 
-    def __call__(self, inputs: Sequence[Float[Array, "*nodes inputs"]], move: Move) -> Float[Array, "..."]:
+    def __call__(
+        self, inputs: Sequence[Float[Array, "*nodes inputs"]], move: Move = lambda picked, _: picked
+    ) -> Float[Array, "..."]:
         """The array, from the inputs of each stage. It leads with nodes only if an input that it depends on does."""
         # Only the inputs in use are moved. Others may be infinite bounds, which would spoil a derivative in weights.
         parts = [(terms, move(inputs[stage][..., terms.col], stage)) for stage, terms in self._terms.items()]

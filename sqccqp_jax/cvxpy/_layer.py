@@ -1,8 +1,6 @@
 """`Layer`, a CVXPY problem as a JAX function of its parameters."""
 
-import functools
-import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import cvxpy as cp
@@ -10,22 +8,19 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .._backends.build import faults_of
-from .._driver.diagnosis import warn_unless_solved
-from .._driver.validation import standardise
+from .. import analysis
 from .._jax.tracing import is_traced
 from .._problem import Problem
-from .._solution import Solution, SolverWarning, Status
+from .._solution import Solution
 from .._solve import solve_silently
 from .._tree import Branching, Tree
-from ._conflicts import numbered
 from ._conic import canonicalise
 from ._model import Model
 from ._plan import Plan
 from ._result import Result
+from ._scoring import Score
 from ._values import Values
-
-_INFEASIBLE = f"The solve ended as {Status.INFEASIBLE.name}"
+from ._warnings import in_solvers_terms, in_users_terms
 
 
 class Layer:
@@ -100,7 +95,7 @@ class Layer:
 
         result = _over_batch(solve, checked, options.pop("warm_start", None))
         if not is_traced(result):
-            self._warning(checked, plan, result.solution)()
+            in_users_terms(result.solution, checked, plan)()
         return result
 
     def problem(
@@ -125,36 +120,65 @@ class Layer:
         domains of atoms never give way. All is NaN if they alone leave no point, or if this solve fails.
         """
         checked, plan = self._prepared(values, probabilities)
-        solution = _over_batch(lambda values, _: self._least_violation(values, plan), checked, None)
+        solution = _over_batch(lambda values, _: plan.least_violation(values), checked, None)
         if not is_traced(solution):
-            _plain_warning(checked, plan, solution)()
+            in_solvers_terms(solution, checked, plan)()
         return (jax.vmap(plan.relaxation.read) if any(checked.batched) else plan.relaxation.read)(solution)
 
-    def _warning(self, values: Values, plan: Plan, solution: Solution) -> Callable[[], None]:
-        """What warns unless the status is SOLVED. A public method calls it, so that it points to the user's line."""
-        if np.ndim(solution.status) or int(solution.status) != Status.INFEASIBLE:
-            return _plain_warning(values, plan, solution)
-        # The solver would speak of rows that the user has never seen.
-        return _warning_of(f"{_INFEASIBLE}: {self._explain(values, plan)}")
+    def evaluate(
+        self,
+        decision: Mapping[cp.Variable, Float[ArrayLike, "..."]],
+        *values: Float[ArrayLike, "..."],
+        probabilities: Float[ArrayLike, "K"] | None = None,
+        **options: Any,
+    ) -> Score:
+        """Fixes each variable of the first stage at its value in `decision`, and solves each scenario by itself.
 
-    def _least_violation(self, values: Values, plan: Plan) -> Solution:
-        # Probabilities do not change what is feasible, unless a constraint is in expectation.
-        values = values if self._model.in_expectation else values._replace(probabilities=None)
-        return solve_silently(plan.fill_relaxation(values))[0]
+        The other arguments are those of a call. It needs two stages, and no constraint in expectation.
+        """
+        checked, plan = self._analysed("evaluate", values, probabilities)
+        x, fits = plan.score.x(decision, checked.dtype)
+        # The root's cost counts by the sum of the probabilities, but only once in each scenario's outcome.
+        mass: Any = 1.0
+        if checked.probabilities is not None:
+            mass = checked.probabilities.sum()
+            checked = checked._replace(probabilities=checked.probabilities / mass)
+        problem: Any = plan.fill(checked)
+        return plan.score.read(analysis.evaluate(problem, x, **options), x, fits, problem.first.cost.constant, mass)
 
-    def _explain(self, values: Values, plan: Plan) -> str:
-        solution = self._least_violation(values, plan)
-        if int(solution.status) == Status.INFEASIBLE:
-            return "the attributes of the variables and the domains of the atoms leave no point."
-        if int(solution.status) not in (Status.SOLVED, Status.INACCURATE):
-            return "no point meets the constraints. Check them for one scenario at a time."
-        return plan.relaxation.describe(solution)
+    def evpi(
+        self, *values: Float[ArrayLike, "..."], probabilities: Float[ArrayLike, "K"] | None = None, **options: Any
+    ) -> Float[Array, ""]:
+        """How much better the objective would be if every decision could wait for the scenario, as `analysis.evpi`."""
+        checked, plan = self._analysed("evpi", values, probabilities, trees=True)
+        return analysis.evpi(plan.fill(checked), **options)
 
-    def _prepared(self, values: Sequence[Any], probabilities: Any) -> tuple[Values, Plan]:
+    def vss(
+        self, *values: Float[ArrayLike, "..."], probabilities: Float[ArrayLike, "K"] | None = None, **options: Any
+    ) -> Float[Array, ""]:
+        """How much worse the objective is if the first stage is decided for the mean values, as `analysis.vss`."""
+        checked, plan = self._analysed("vss", values, probabilities)
+        problem: Any = plan.fill(checked)
+        return analysis.vss(problem, **options)
+
+    def _analysed(
+        self, name: str, values: Sequence[Any], probabilities: Any, trees: bool = False
+    ) -> tuple[Values, Plan]:
+        if (stages := self._model.last_stage + 1) == 1 or (stages > 2 and not trees):
+            raise ValueError(f"{name} needs {'at least ' * trees}two stages, but the layer has {stages}")
+        if self._model.in_expectation:
+            raise ValueError(f"{name} solves each scenario by itself, which has no meaning with in_expectation")
+        return self._prepared(values, probabilities, bare_root=True)
+
+    def _prepared(self, values: Sequence[Any], probabilities: Any, bare_root: bool = False) -> tuple[Values, Plan]:
         checked = Values.checked(self._model, values, probabilities)
-        if (key := (checked.revealed, checked.parents)) not in self._plans:
+        if (key := (checked.revealed, checked.parents, bare_root)) not in self._plans:
             self._plans[key] = Plan(self._model, self._form, *key)
         return checked, self._plans[key]
+
+    def __deepcopy__(self, _: Any) -> "Layer":
+        # A layer never changes. CVXPY would give the copies of its variables new ids, by which it knows them.
+        return self
 
     def __getstate__(self) -> dict[str, Any]:
         # Plans hold compiled functions, which cannot be pickled.
@@ -172,21 +196,3 @@ def _over_batch(function: Callable[[Values, Any], Any], values: Values, warm_sta
     axes = tuple(0 if each else None for each in values.batched), 0 if lead else None
     mapped = jax.vmap(lambda arrays, start: function(values._replace(arrays=arrays), start), axes)
     return mapped(values.arrays, warm_start)
-
-
-def _plain_warning(values: Values, plan: Plan, solution: Solution) -> Callable[[], None]:
-    statuses = np.asarray(solution.status)
-    if statuses.ndim == 0:
-        fill: Any = plan.fill
-        return functools.partial(warn_unless_solved, solution, lambda: faults_of(standardise(fill(values))))
-    ends = [
-        f"as {Status(each).name} in {numbered('problem', np.flatnonzero(statuses == each))}"
-        for each in np.setdiff1d(statuses, [Status.SOLVED])
-    ]
-    if not ends:
-        return lambda: None
-    return _warning_of(f"The solve ended {' and '.join(ends)} of the batch. Solve one alone to be told why.")
-
-
-def _warning_of(message: str) -> Callable[[], None]:
-    return functools.partial(warnings.warn, message, SolverWarning, stacklevel=2)

@@ -94,6 +94,10 @@ class Model:
         """The nodes in each of `stages`."""
         return node_counts(self.parents, len(self.parents) + 1)
 
+    @functools.cached_property
+    def root_variables(self) -> list[cp.Variable]:
+        return [each for each in self.problem.variables() if each.id in self.first_stage]
+
     def stage_of(self, leaf: cp.Variable | cp.Parameter) -> int:
         """An unlisted variable belongs to the last stage, and an unlisted parameter to the root."""
         for stage, ids in enumerate((self.first_stage, *self.later_stages)):

@@ -18,15 +18,24 @@ from ._result import Result
 from ._template import Layout, StageBlocks
 
 
+class Variables:
+    """The values of the layer's `variables`, from the x and y of one layout."""
+
+    def __init__(self, model: Model, layout: Layout) -> None:
+        form, columns = layout.form, layout.staging.columns
+        self._maps = [Affine.linear(form.variables[each.id], columns, each.shape) for each in model.variables]
+        self._shapes = [layout.nodes.leads[model.stage_of(each)] + each.shape for each in model.variables]
+
+    def __call__(self, x: Float[Array, "n1"], y: Any) -> tuple[Array, ...]:
+        return tuple(map(jnp.broadcast_to, (each(by_stage(x, y)) for each in self._maps), self._shapes))
+
+
 class Reader:
     """Reads the solutions of one layout."""
 
     def __init__(self, model: Model, layout: Layout, revealed: Sequence[int]) -> None:
         form, nodes, constraints = layout.form, layout.nodes, model.problem.constraints
-        self._model, self._nodes = model, nodes
-        self._variables = [
-            Affine.linear(form.variables[each.id], layout.staging.columns, each.shape) for each in model.variables
-        ]
+        self._model, self._nodes, self._variables = model, nodes, Variables(model, layout)
 
         # The inputs of a dual are the multipliers of each stage. The root's begin with those of the expectation rows.
         self._blocks = list(map(layout.blocks, nodes.stages))
@@ -45,14 +54,9 @@ class Reader:
         variables, objective, duals = self._compiled(solution, probabilities)
         return Result(variables, objective, solution.status, solution, duals, self._packing.shapes)
 
-    def variables(self, x: Float[Array, "n1"], y: Any) -> tuple[Array, ...]:
-        found = (each(by_stage(x, y), lambda picked, _: picked) for each in self._variables)
-        shapes = (self._nodes.leads[self._model.stage_of(each)] + each.shape for each in self._model.variables)
-        return tuple(map(jnp.broadcast_to, found, shapes))
-
     def _read(self, solution: Solution, probabilities: Float[Array, "K"] | None) -> tuple[Any, ...]:
         duals = self._duals(solution.duals, probabilities, solution.x.dtype)
-        return self.variables(solution.x, solution.y), self._model.sense * solution.objective, duals
+        return self._variables(solution.x, solution.y), self._model.sense * solution.objective, duals
 
     def _duals(self, duals: Duals, probabilities: Float[Array, "K"] | None, dtype: Any) -> tuple[Array, ...]:
         nodes, nothing = self._nodes, jnp.zeros(0, dtype)

@@ -20,8 +20,11 @@ class Staging(NamedTuple):
     """The rows of the second stage that join its scenarios."""
 
 
-def split(model: Model, form: ConicForm, revealed: Int[np.ndarray, "inputs"], earliest_auxiliary: int = 0) -> Staging:
-    """Puts everything in the first stage at which it is sure to be the same on all paths that go on from a node."""
+def split(model: Model, form: ConicForm, revealed: Int[np.ndarray, "inputs"], bare_root: bool) -> Staging:
+    """Puts everything in the first stage at which it is sure to be the same on all paths that go on from a node.
+
+    A bare root has no auxiliary variable, and no cone of CVXPY's making, which might get one as a quadratic row.
+    """
     (m, n), A, cone = form.shape, form.A, form.cone_of_row
     known = np.maximum(known_at(form.b, revealed), latest(A.row, known_at(A.coefficients, revealed), m))
     columns = np.zeros(n, int)
@@ -33,7 +36,10 @@ def split(model: Model, form: ConicForm, revealed: Int[np.ndarray, "inputs"], ea
 
     auxiliary = ~form.columns_of(form.variables)
     needed = _auxiliary_stages(form, auxiliary, revealed, np.maximum(reached(columns), known))
-    columns = np.where(auxiliary, np.maximum(needed, earliest_auxiliary), columns)
+    if bare_root:
+        made = ~form.rows_of(form.rows) & (np.arange(m) >= form.equalities + form.inequalities)
+        needed, known = np.maximum(needed, 1), np.maximum(known, made)
+    columns = np.where(auxiliary, needed, columns)
 
     averaged = form.rows_of(model.in_expectation)
     rows = latest(cone, np.maximum(reached(columns), np.where(averaged, 0, known)), m)[cone]

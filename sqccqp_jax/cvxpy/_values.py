@@ -46,8 +46,8 @@ class Values(NamedTuple):
         if probabilities is not None and not model.last_stage:
             raise ValueError("probabilities were given, but without first_stage there is only one stage")
 
-        arrays = tuple(map(_array, names, given))
-        probabilities = None if probabilities is None else _array("probabilities", probabilities)
+        arrays = tuple(map(as_dense, names, given))
+        probabilities = None if probabilities is None else as_dense("probabilities", probabilities)
         warn_of_truncation((arrays, probabilities))
         dtype = common_dtype((arrays, probabilities))
         leads = tuple(_leads(model, *pair) for pair in zip(model.parameters, arrays, strict=True))
@@ -75,7 +75,7 @@ def breaks_attributes(parameter: cp.Parameter, value: Array) -> Bool[Array, ""]:
     return jnp.any(jnp.array([jnp.any(broken) for _, broken in breaches], bool))
 
 
-def _array(name: str, value: Any) -> Any:
+def as_dense(name: str, value: Any) -> Any:
     if value is None:
         raise ValueError(f"A value is missing for {name}")
     return as_array(name, value.toarray() if sp.issparse(value) else getattr(value, "todense", lambda: value)())

@@ -118,6 +118,26 @@ def test_a_conflict_names_its_constraints_and_scenarios():
         sq.solve(jax.jit(layer.problem)(np.array([1.0, -2.0, 5.0])))
 
 
+def test_one_stage_takes_a_leading_axis_as_a_batch():
+    x, point, cap = cp.Variable(2), cp.Parameter(2), cp.Parameter()
+    layer = Layer(cp.Problem(cp.Minimize(cp.sum_squares(x - point)), [x >= 0, x <= cap]), [point, cap], [x])
+    points = np.array([[1.0, -2], [3, 0.5], [-1, 4]])
+    cold = layer(points, 2.0)
+    np.testing.assert_allclose(cold.variables[0], points.clip(0, 2), atol=1e-7)
+    np.testing.assert_allclose(cold.duals[1], 2 * (points - 2).clip(0), atol=1e-6)
+    assert np.all(layer(points, 2.0, warm_start=cold.solution).solution.iterations < cold.solution.iterations)
+    np.testing.assert_allclose(jax.grad(lambda cap: layer(points, cap).variables[0].sum())(2.0), 2, rtol=1e-6)
+
+    caps = np.array([2.0, -1, 2])
+    with pytest.warns(sq.SolverWarning, match="INFEASIBLE in problem 1 of the batch"):
+        np.testing.assert_allclose(layer(points, caps).variables[0][::2], cold.variables[0][::2], atol=1e-7)
+    np.testing.assert_allclose(layer.conflicts(points, caps)[0], np.outer(caps < 0, [0.5, 0.5]), atol=1e-4)
+    with pytest.raises(ValueError, match=r"warm_start has a batch of shape \(3,\), but the values have 2"):
+        layer(points[:2], 2.0, warm_start=cold.solution)
+    with pytest.raises(ValueError, match=r"jax\.vmap"):
+        layer.problem(points, 2.0)
+
+
 def test_calls_from_threads_leave_the_warnings_alone():
     x, low = cp.Variable(), cp.Parameter()
     layer, before = Layer(cp.Problem(cp.Minimize(x), [x >= low, x <= 1]), [low], [x]), list(warnings.filters)

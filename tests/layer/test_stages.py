@@ -144,6 +144,16 @@ def test_a_value_that_all_nodes_share_and_equal_leaves(layer):
     assert result.duals[3].shape == (2,)
 
 
+def test_evpi_lets_every_stage_see_the_path(layer):
+    def foreseen(path):
+        x = [cp.Variable(2) for _ in COUNTS]
+        cost, rows = reaching_back(x, [as_rows(each)[node] for each, node in zip(VALUES, path, strict=True)])
+        return cp.Problem(cp.Minimize(cost), rows).solve(cp.CLARABEL)
+
+    expected = by_cvxpy(reaching_back, VALUES, PROBABILITIES)[0] - PROBABILITIES @ list(map(foreseen, PATHS))
+    np.testing.assert_allclose(layer.evpi(*VALUES, probabilities=PROBABILITIES), expected, rtol=1e-5)
+
+
 def test_pickles_and_warm_starts(layer):
     cold = layer(*VALUES, probabilities=PROBABILITIES)
     again, stored = pickle.loads(pickle.dumps((layer, cold)))
