@@ -71,6 +71,7 @@ def rows(batch, repeats):
     direction = torch.tensor(np.random.default_rng(1).normal(size=weights.shape))
     up, down = (loss(by_clarabel, features, prices, weights + step * direction) for step in (STEP, -STEP))
     slope, ours = (up - down) / (2 * STEP), None
+    best = torch.stack(by_clarabel(prices))
     weights.requires_grad_()
     for name, schedule in schedulers():
         times = []
@@ -80,7 +81,8 @@ def rows(batch, repeats):
             times.append(time.perf_counter() - started)
         warm = statistics.median(times[1:])
         ours = ours or warm
-        yield name, times[0], 1e3 * warm, warm / ours, float(abs((gradient * direction).sum() / slope - 1))
+        errors = (torch.stack(schedule(prices)) - best).abs().max(), abs((gradient * direction).sum() / slope - 1)
+        yield name, times[0], 1e3 * warm, warm / ours, *map(float, errors)
 
 
 def main():
@@ -88,7 +90,14 @@ def main():
     parser.add_argument("--batch", type=int, default=64)
     parser.add_argument("--repeats", type=int, default=21)
     arguments = parser.parse_args()
-    header = ["Method", "First step, s", "Warm step, ms", "Over the layer's", "Gradient's relative error"]
+    header = [
+        "Method",
+        "First step, s",
+        "Warm step, ms",
+        "Over the layer's",
+        "Schedule's error",
+        "Gradient's, relative",
+    ]
     print_table(header, rows(arguments.batch, arguments.repeats))
 
 
