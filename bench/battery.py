@@ -29,7 +29,8 @@ def battery():
     charge, discharge, price = cp.Variable(HOURS), cp.Variable(HOURS), cp.Parameter(HOURS)
     level = CAPACITY / 2 + cp.cumsum(EFFICIENCY * charge - discharge)
     cost = price @ (charge - discharge) + WEAR * (cp.sum_squares(charge) + cp.sum_squares(discharge))
-    limits = [row for flow in (charge, discharge) for row in (flow >= 0, flow <= POWER)]
+    # With Moreau, cvxpylayers 1.2 loses a plain `flow >= 0` and solves another problem. It keeps a multiple of it.
+    limits = [row for flow in (charge, discharge) for row in (2 * flow >= 0, flow <= POWER)]
     rows = [*limits, level >= 0, level <= CAPACITY, level[-1] == CAPACITY / 2]
     return cp.Problem(cp.Minimize(cost), rows), [price], [charge, discharge]
 
@@ -81,7 +82,10 @@ def rows(batch, repeats):
             times.append(time.perf_counter() - started)
         warm = statistics.median(times[1:])
         ours = ours or warm
-        errors = (torch.stack(schedule(prices)) - best).abs().max(), abs((gradient * direction).sum() / slope - 1)
+        errors = (
+            (torch.stack(schedule(prices)).detach() - best).abs().max(),
+            abs((gradient * direction).sum() / slope - 1),
+        )
         yield name, times[0], 1e3 * warm, warm / ours, *map(float, errors)
 
 
