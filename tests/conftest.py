@@ -14,6 +14,11 @@ os.environ.setdefault("XLA_FLAGS", quick)
 import jax  # noqa: E402
 from hypothesis import settings  # noqa: E402
 
+from sqccqp_jax._native import library  # noqa: E402
+
+if not library.vector_bytes():
+    os.environ[library.SWITCH] = "off"  # Or each command that a test starts would say that the kernels are missing.
+
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_numpy_rank_promotion", "raise")

@@ -7,7 +7,7 @@ import pytest
 
 import sqccqp_jax as sq
 from sqccqp_jax._kkt.packed import with_kernels
-from sqccqp_jax._native.plan.call import TARGET
+from sqccqp_jax._native.library import TARGET
 from sqccqp_jax._native.routine import Routine, Slice, SparseColumns
 from sqccqp_jax._native.windows import Grouping, Window, from_blocks
 from tests.checks import all_sparse, changed, shortfall

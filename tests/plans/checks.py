@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 
-from sqccqp_jax._native.plan.call import TARGET
+from sqccqp_jax._native.library import TARGET
 from sqccqp_jax._native.regions import in_region
 
 SPECIAL = [np.nan, np.inf, -np.inf, 0.0, -0.0, 1.0, -1.0]

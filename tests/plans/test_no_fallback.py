@@ -8,7 +8,7 @@ import pytest
 import sqccqp_jax as sq
 from bench.families import random_qcqp
 from sqccqp_jax import analysis, control
-from sqccqp_jax._native.plan.call import TARGET
+from sqccqp_jax._native.library import TARGET
 from tests.checks import all_sparse, changed
 from tests.control import cases
 from tests.kernels.problems import needs_kernels

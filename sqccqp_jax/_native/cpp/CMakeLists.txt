@@ -8,6 +8,9 @@ find_package(Python REQUIRED COMPONENTS Interpreter)
 execute_process(
   COMMAND "${Python_EXECUTABLE}" -c "import importlib.util as u; print(*u.find_spec('jaxlib').submodule_search_locations)"
   OUTPUT_VARIABLE JAXLIB OUTPUT_STRIP_TRAILING_WHITESPACE)
+execute_process(
+  COMMAND "${Python_EXECUTABLE}" -c "import importlib.metadata as m; print(m.version('jaxlib'), end='')"
+  OUTPUT_FILE "${CMAKE_BINARY_DIR}/jaxlib.txt")
 
 set(CMAKE_CXX_STANDARD 17)
 set(CMAKE_CXX_EXTENSIONS OFF)
@@ -46,4 +49,4 @@ endif()
 # The sources go beside the library, so that a checkout can tell whether an installed build is of its own code.
 file(GLOB sources *.h *.cc)
 install(TARGETS kernels LIBRARY DESTINATION sqccqp_jax/_native/built)
-install(FILES ${sources} DESTINATION sqccqp_jax/_native/built)
+install(FILES ${sources} "${CMAKE_BINARY_DIR}/jaxlib.txt" DESTINATION sqccqp_jax/_native/built)

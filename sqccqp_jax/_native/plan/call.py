@@ -14,16 +14,14 @@ from .builder import Builder
 from .encoding import encode
 from .views import View
 
-TARGET = "sqccqp_run_plan"
 Plan = UInt8[np.ndarray, "bytes"]
 
 
 @functools.cache
 def available() -> bool:
     """Whether this process has the library for its default device. The first call registers it."""
-    if not library.vector_bytes() or jax.default_backend() != "cpu":
+    if jax.default_backend() != "cpu" or not library.register():
         return False
-    jax.ffi.register_ffi_target(TARGET, jax.ffi.pycapsule(library.function(TARGET)), platform="cpu")
     host.connect()
     return True
 
@@ -46,5 +44,5 @@ def run_plan(
     """`aliases` has the result that takes the place of each of some arguments."""
     types = [jax.ShapeDtypeStruct(result.shape, result.dtype) for result in results]
     aliases = {argument + 1: result for argument, result in aliases.items()}
-    foreign = jax.ffi.ffi_call(TARGET, types, input_output_aliases=aliases, has_side_effect=reports)
+    foreign = jax.ffi.ffi_call(library.TARGET, types, input_output_aliases=aliases, has_side_effect=reports)
     return foreign(plan, *arguments)
