@@ -31,8 +31,8 @@ template <class T> T add(T x, T y) { return wrapping(x) + wrapping(y); }
 template <class T> T subtract(T x, T y) { return wrapping(x) - wrapping(y); }
 template <class T> T multiply(T x, T y) { return wrapping(x) * wrapping(y); }
 template <class T> T negate(T x) { return -wrapping(x); }
-template <class T> T maximum(T x, T y) { return (x > y) | (x != x) ? x : y; }
-template <class T> T minimum(T x, T y) { return (x < y) | (x != x) ? x : y; }
+template <class T> T maximum(T x, T y) { return ((x > y) | (x != x)) ? x : y; }
+template <class T> T minimum(T x, T y) { return ((x < y) | (x != x)) ? x : y; }
 template <class T> Bool equal(T x, T y) { return x == y; }
 template <class T> Bool not_equal(T x, T y) { return x != y; }
 template <class T> Bool greater(T x, T y) { return x > y; }

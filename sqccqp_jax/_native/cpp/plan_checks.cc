@@ -30,7 +30,7 @@ bool is_width(Index width) { return 0 < width && width <= kGroup && !(width & (w
 // The entries that a strided array reaches, counted from its first.
 struct Reach {
   void along(Index length, Index stride) {
-    Index span;
+    Index span = 0;
     require(length > 0 && !__builtin_mul_overflow(length - 1, stride, &span) && -kTooLarge < span && span < kTooLarge,
             "an axis is empty or too long");
     (span < 0 ? lowest : highest) += span;
