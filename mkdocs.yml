@@ -26,6 +26,7 @@ nav:
       - cones.md
       - trees.md
       - cvxpy.md
+      - torch.md
       - statuses.md
       - derivatives.md
       - analysis.md

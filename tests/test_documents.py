@@ -24,6 +24,8 @@ NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_page(page, tmp_path, monkeypatch):
+    if page.name == "torch.md":
+        pytest.importorskip("torch")
     monkeypatch.chdir(tmp_path)
     plt.switch_backend("agg")
     text = page.read_text("utf-8")
