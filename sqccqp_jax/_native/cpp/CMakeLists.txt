@@ -20,6 +20,8 @@ add_compile_options(-fno-math-errno -fno-trapping-math -ffp-contract=fast -fno-s
 add_compile_options(-Wall -Wextra $<$<BOOL:${SQCCQP_STRICT}>:-Werror>)
 # GCC would turn short copying loops into calls that are slow to start.
 add_compile_options($<$<CXX_COMPILER_ID:GNU>:-fno-tree-loop-distribute-patterns>)
+# Clang would warn of each loop that it cannot vectorise because it calls `exp`, `log` or the like.
+add_compile_options($<$<CXX_COMPILER_ID:Clang,AppleClang>:-Wno-pass-failed>)
 if(SQCCQP_SANITIZE)
   add_compile_options(-O1 -DSQCCQP_SANITIZE -fsanitize=address,undefined -fno-sanitize-recover=all)
   add_link_options(-fsanitize=address,undefined)
