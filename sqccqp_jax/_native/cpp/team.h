@@ -46,7 +46,8 @@ class Team {
   // A helper waits this long for the next pass, about what it takes to wake one, and then goes back to the pool.
   static constexpr std::chrono::microseconds kPatience{100};
 
-  struct Range {
+  // With less alignment, Clang's atomics on it would need a library.
+  struct alignas(8) Range {
     std::int32_t first, end;
   };
 
@@ -79,7 +80,7 @@ class Team {
       --helpers;
     }
 
-    alignas(8) std::atomic<Range> untaken{Range{0, 0}};
+    std::atomic<Range> untaken{Range{0, 0}};
     std::atomic<Index> unfinished = 0, helpers = 0;
     std::atomic<bool> dismissed = false;
     std::function<void(Index)> work;
