@@ -76,6 +76,7 @@ class Settings:
     dual_growth: float = 3  # H expects a multiplier to grow as it just did, up to this. 2 to 5 do as well, 20 harms.
     divergence: float = 1.2  # When 1/τ grows by this much in a step, H expects all multipliers to do so again.
     shortest_step: float = 1e-5  # A shorter step has failed.
+    spoiled_step: float = 1e-3  # One shorter than this is put down to rounding in the factorisation.
 
     # The iteration.
     solve_accuracy: float = 0.01  # A solve need only be this exact beside the residual that it is to remove,

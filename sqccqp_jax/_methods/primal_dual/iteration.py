@@ -67,7 +67,8 @@ class Run:
 
         # Learn from the step.
         trend = trend.update(step, products, evidence)
-        safeguards = safeguards.update(step.accuracy, step.length == 0, self._needs_refining(step, trend, progress))
+        spoiled = step.length < system.settings.spoiled_step
+        safeguards = safeguards.update(step.accuracy, spoiled, self._needs_refining(step, trend, progress))
         return _State(step, progress, trend, safeguards)
 
     def solve_from(self, start: Point, earlier: Outcome) -> tuple[Outcome, RowMask]:
