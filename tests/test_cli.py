@@ -198,6 +198,19 @@ def test_a_tree_is_described_and_sampled(sqccqp, tmp_path):
     assert (code, report["scenarios"], report["nodes"]) == (0, 6, 13)
 
 
+def test_analyze_a_tree(sqccqp, tmp_path):
+    def optimum(body):
+        return highs.optimum(sq.read(write(tmp_path, STORE, STORE_TIME, stoch(f"SCENARIOS\n{body}"))).problem())
+
+    paths = {"": 0.5, " rhs d1 8": 0.25, " rhs d3 20": 0.25}
+    foresight = sum(p * optimum(f" SC a ROOT 1 T1\n{change}") for change, p in paths.items())
+    code, report, _ = sqccqp("analyze", write(tmp_path, STORE, STORE_TIME, stoch(BRANCHES)), "--json")
+    assert (code, report["uncertainty"]) == (0, {"evpi": pytest.approx(report["objective"] - foresight)})
+    assert report["uncertainty"]["evpi"] > 1
+    code, _, err = sqccqp("analyze", tmp_path, "--cvar", 0.9)
+    assert (code, "--cvar takes two stages, and this model has 4" in err) == (2, True)
+
+
 def test_a_conflict_in_a_tree_names_its_nodes(sqccqp, tmp_path):
     core = STORE.replace("ENDATA", " UP bnd x1 9\n UP bnd x3 4\nENDATA")
     code, report, _ = sqccqp("solve", write(tmp_path, core, STORE_TIME, stoch(BRANCHES)), "--json")

@@ -26,6 +26,8 @@ from .nodes import later_nodes
 
 _LIVE_FROM = 200_000
 """The number of variables from which each iteration is shown unasked."""
+_FOR_TWO_STAGES = ("cvar", "replications", "confidence")
+"""The options of `analyze` that a tree cannot take."""
 
 
 def run_info(arguments: Namespace, console: Console) -> int:
@@ -60,25 +62,22 @@ def run_analyze(arguments: Namespace, console: Console) -> int:
     model = _read(arguments, console)
     if not model.names.second.variables:
         raise ReadError("there is nothing to analyze, since the model has one stage", arguments.paths[0])
-    problem, options = _problem(model, arguments), _options(arguments)
-    if isinstance(problem, Tree):
-        raise ReadError(f"analyze takes two stages, and this model has {len(problem.stages)}", arguments.paths[0])
+    stages = len(model.names.stages)
+    for option in _FOR_TWO_STAGES:
+        if stages > 2 and getattr(arguments, option):
+            raise ReadError(f"--{option} takes two stages, and this model has {stages}", arguments.paths[0])
+    problem = _problem(model, arguments)
     solution = _solve(problem, arguments, console)
     report = reports.outcome(model, solution, later_nodes(model, problem, sampled=bool(arguments.sample)))
     if int(solution.status) != Status.SOLVED:
         console.result(report)
         return NOT_SOLVED
 
-    console.progress("Evaluating the decision in each scenario")
-    level = arguments.cvar or 0.95
-    report["outcomes"] = reports.risk(model, analysis.evaluate(problem, solution.x, **options), level)
-    console.progress("Solving with foresight, and for the mean")
-    evpi, vss = evpi_and_vss(problem, solution, **options)
-    report["uncertainty"] = {"evpi": evpi, "vss": vss, "mean_value_decision_feasible": vss != math.inf}
-    if arguments.cvar:
-        report["risk_averse"] = _risk_averse(model, problem, arguments, console)
-    if arguments.sample:
-        report["intervals"] = _intervals(model, solution, arguments, console)
+    if isinstance(problem, Tree):
+        console.progress("Solving with foresight. The other analyses take two stages")
+        report["uncertainty"] = {"evpi": float(analysis.evpi(problem, solution, **_options(arguments)))}
+    else:
+        report |= _two_stage_analyses(model, problem, solution, arguments, console)
 
     console.result(report)
     if any(isinstance(leaf, float) and math.isnan(leaf) for leaf in jax.tree.leaves(report)):
@@ -127,6 +126,22 @@ def _solve(problem: Problem | Tree, arguments: Namespace, console: Console) -> S
     jax.effects_barrier()
     console.progress(f"Finished in {time.perf_counter() - started:.1f} s")
     return solution
+
+
+def _two_stage_analyses(
+    model: Model, problem: Problem, solution: Solution, arguments: Namespace, console: Console
+) -> dict[str, Any]:
+    console.progress("Evaluating the decision in each scenario")
+    options, level = _options(arguments), arguments.cvar or 0.95
+    report = {"outcomes": reports.risk(model, analysis.evaluate(problem, solution.x, **options), level)}
+    console.progress("Solving with foresight, and for the mean")
+    evpi, vss = evpi_and_vss(problem, solution, **options)
+    report["uncertainty"] = {"evpi": evpi, "vss": vss, "mean_value_decision_feasible": vss != math.inf}
+    if arguments.cvar:
+        report["risk_averse"] = _risk_averse(model, problem, arguments, console)
+    if arguments.sample:
+        report["intervals"] = _intervals(model, solution, arguments, console)
+    return report
 
 
 def _risk_averse(model: Model, problem: Problem, arguments: Namespace, console: Console) -> dict[str, Any]:
