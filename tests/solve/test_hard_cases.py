@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import sqccqp_jax as sq
+from bench.models import MODELS
 from sqccqp_jax import analysis
 from tests.checks import all_sparse, changed, shortfall, solve, status
 
@@ -217,3 +218,11 @@ def test_a_quadratic_row_without_an_interior_holds_its_variables():
     solution = solve(sq.Problem(sq.Stage(sq.Cost(np.ones(6))), sq.Stage(sq.Cost(np.zeros((3, 6))), **rows)))
     assert status(solution) in ("SOLVED", "INACCURATE")
     np.testing.assert_allclose(solution.x, target, atol=1e-2)
+
+
+@pytest.mark.parametrize("seed", [[0, 0, 30], [3, 0, 6]])
+def test_a_step_that_rounding_nearly_blocks_raises_the_regularisation(seed):
+    """Dependent equalities make the direction huge once a bias has cut the regularisation."""
+    model, statuses = next(iter(MODELS.items()))
+    expected = statuses[seed[2] % len(statuses)]
+    assert status(solve(model(np.random.default_rng(seed), expected, 6))) == expected
