@@ -34,7 +34,7 @@ class Tree:
 
 def as_static(parents: Any) -> Any:
     """As tuples of Python numbers, which can be hashed. What cannot be made so is refused by `node_counts`."""
-    if type(parents) is tuple and all(type(entry) in (int, tuple) for entry in parents):
+    if type(parents) is tuple and all(set(map(type, e if type(e) is tuple else [e])) <= {int} for e in parents):
         return parents
     if isinstance(parents, str) or not np.iterable(parents) or is_traced(parents):
         return parents
