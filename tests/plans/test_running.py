@@ -105,6 +105,25 @@ def test_results_do_not_depend_on_the_number_of_threads():
     assert digest("1") == digest("64")
 
 
+FULL_POOL = """
+import os, jax, numpy as np
+from sqccqp_jax._native.regions import in_region
+jax.config.update("jax_num_cpu_devices", devices := os.cpu_count())
+
+def add_up(x):
+    turn = lambda _, x: in_region(lambda x: x + 1, jax.lax.pmean(x[0], "devices") + 0 * x)
+    return jax.lax.fori_loop(0, 3000, turn, x)
+
+mesh = jax.sharding.Mesh(jax.devices(), ("devices",))
+run = jax.jit(jax.shard_map(add_up, mesh=mesh, in_specs=jax.P("devices"), out_specs=jax.P("devices"), check_vma=False))
+print(int(run(np.zeros(devices * 100_000, np.float32))[-1]))
+"""
+
+
+def test_plans_end_when_all_threads_lead_one_and_calls_for_help_pile_up():
+    assert subprocess.check_output([sys.executable, "-c", FULL_POOL], cwd=ROOT, timeout=120, text=True) == "3000\n"
+
+
 ENDLESS = """
 import os, signal, sys, time, jax, numpy as np
 from sqccqp_jax._native.regions import in_region

@@ -77,9 +77,9 @@ class Team {
       for (auto busy = Clock::now(); !dismissed && Clock::now() - busy < kPatience;)
         if (take_one(false)) busy = Clock::now();
       std::fesetenv(&own);
-      --helpers;
     }
 
+    const std::thread::id leader = std::this_thread::get_id();
     std::atomic<Range> untaken{Range{0, 0}};
     std::atomic<Index> unfinished = 0, helpers = 0;
     std::atomic<bool> dismissed = false;
@@ -95,7 +95,14 @@ class Team {
       std::fegetenv(&board_->arithmetic);
     }
     Board& board = *board_;
-    for (; board.helpers < std::min(threads_, tasks) - 1; ++board.helpers) schedule_([kept = board_] { kept->help(); });
+    for (Index missing = std::min(threads_, tasks) - 1 - board.helpers; missing > 0; --missing) {
+      ++board.helpers;
+      schedule_([kept = board_] {
+        // A pool whose queue is full runs this at once, on the leader.
+        if (std::this_thread::get_id() != kept->leader) kept->help();
+        --kept->helpers;
+      });
+    }
     board.work = std::move(work);
     board.unfinished = tasks;
     board.untaken = Range{0, std::int32_t(tasks)};
