@@ -49,6 +49,9 @@ def beside_qpax(K):
     mine = measure(jax.value_and_grad(ours), problem.second.cost.q, problem)
     peer = measure(jax.value_and_grad(theirs), problem.second.cost.q, *matrices, repeats=1)
     difference = np.linalg.norm(mine.result[1] - peer.result[1]) / np.linalg.norm(peer.result[1])
+    assert np.isfinite(mine.result[1]).all()
+    if np.isnan(peer.result[1]).any():
+        return K, mine.warm, peer.warm, peer.warm / mine.warm, "qpax gives NaN"
     assert difference < 1e-2, f"the gradients differ by {difference:.1e}"
     return K, mine.warm, peer.warm, peer.warm / mine.warm, f"{difference:.1e}"
 
