@@ -21,6 +21,7 @@ from tests.kernels.problems import needs_kernels
 from tests.plans.checks import as_plan
 
 pytestmark = needs_kernels
+follows_affinity = pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="XLA's threads follow the affinity")
 ROOT = Path(__file__).parents[2]
 Failure = jax.errors.JaxRuntimeError, ValueError
 GIVEN = np.arange(12.0).reshape(3, 4), np.array([2, 0])
@@ -97,7 +98,7 @@ print(hashlib.sha256(b"".join(np.asarray(leaf).tobytes() for leaf in jax.tree.le
 """
 
 
-@pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="XLA's threads follow the affinity")
+@follows_affinity
 def test_results_do_not_depend_on_the_number_of_threads():
     def digest(cores):
         return subprocess.check_output([sys.executable, "-c", ON_SOME_CORES, cores], cwd=ROOT)
@@ -106,9 +107,11 @@ def test_results_do_not_depend_on_the_number_of_threads():
 
 
 FULL_POOL = """
-import os, jax, numpy as np
+import os
+os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:2])
+import jax, numpy as np
 from sqccqp_jax._native.regions import in_region
-jax.config.update("jax_num_cpu_devices", devices := os.cpu_count())
+jax.config.update("jax_num_cpu_devices", devices := 2)
 
 def add_up(x):
     turn = lambda _, x: in_region(lambda x: x + 1, jax.lax.pmean(x[0], "devices") + 0 * x)
@@ -120,6 +123,7 @@ print(int(run(np.zeros(devices * 100_000, np.float32))[-1]))
 """
 
 
+@follows_affinity
 def test_plans_end_when_all_threads_lead_one_and_calls_for_help_pile_up():
     assert subprocess.check_output([sys.executable, "-c", FULL_POOL], cwd=ROOT, timeout=120, text=True) == "3000\n"
 
