@@ -76,3 +76,17 @@ def parent_indices(parents: Sequence[Branching]) -> list[Int[np.ndarray, "nodes"
         above = len(indices[-1]) if indices else 1
         indices.append(np.arange(above).repeat(entry) if np.ndim(entry) == 0 else np.array(entry, int))
     return indices
+
+
+def children_each(index: Int[np.ndarray, "nodes"]) -> int | None:
+    """The integer that stands for these parents in `Tree.parents`, if there is one."""
+    children = len(index) // (int(index.max()) + 1)
+    return children if np.array_equal(index, np.arange(len(index)) // children) else None
+
+
+def node_weights(of_leaves: Any, indices: Sequence[Int[np.ndarray, "nodes"]]) -> list[Float[np.ndarray, "nodes"]]:
+    """For each stage from the root, the sum over the leaves below each node. It is for concrete values."""
+    weights = [np.asarray(of_leaves, float)]
+    for index in reversed(indices):
+        weights.insert(0, np.bincount(index, weights[0]))
+    return weights

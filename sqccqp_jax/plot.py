@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ._solution import Solution
-from ._tree import Tree, parent_indices
+from ._tree import Tree, node_weights, parent_indices
 from .analysis import Evaluation
 
 try:
@@ -73,9 +73,7 @@ def scenario_tree(tree: Tree, solution: Solution, variable: int | Sequence[int],
         raise ValueError(f"variable must be one index, or one for each of the {len(decisions)} stages")
     indices = np.broadcast_to(variable, len(decisions))
     values = [stage[:, index] for stage, index in zip(decisions, indices, strict=True)]
-    shares = [np.ones(len(values[-1])) if tree.probabilities is None else np.asarray(tree.probabilities, float)]
-    for above in reversed(parents):
-        shares.insert(0, np.bincount(above, shares[0]))
+    shares = node_weights(np.ones(len(values[-1])) if tree.probabilities is None else tree.probabilities, parents)
 
     ax = ax or plt.subplots(layout="constrained")[1]
     for stage, above in enumerate(parents, start=1):

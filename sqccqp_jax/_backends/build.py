@@ -44,14 +44,14 @@ def build(problem: _problem.Problem | Tree) -> tuple[AbstractStage, ...]:
     if (linking := _with_scenario_axes(linking)) and linking["expectation.b"].size:
         E, of_x = _in_expectation(linking, as_weights(of_leaves), data["cost.q"].shape[1])
         data |= {"expectation.A": of_x, "expectation.b": linking["expectation.b"]}
-    stages, parents = [_stage(data, root.cones, one, None)], parents_of(problem)
+    stages, parents = [_stage(data, root.cones, one, None)], _parents(problem)
     for given, above, probabilities in zip(later, parents, node_probabilities(of_leaves, parents), strict=True):
         stage = _stage(_with_scenario_axes(given), given.cones, probabilities, stages[-1].size)
         stages.append(dataclasses.replace(stage, parents=above, E=E))
     return tuple(stages)
 
 
-def parents_of(problem: _problem.Problem | Tree) -> list[Parents]:
+def _parents(problem: _problem.Problem | Tree) -> list[Parents]:
     """Those of each stage after the root, of which there is at least one."""
     return list(map(Parents.of, parent_indices(problem.parents))) if isinstance(problem, Tree) else [ROOT]
 

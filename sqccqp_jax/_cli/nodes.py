@@ -11,7 +11,7 @@ from .._io.extensive import ExtensiveModel
 from .._io.model import Model, StageNames
 from .._io.nodes import first_scenarios, parents_of
 from .._problem import Problem
-from .._tree import Tree
+from .._tree import Tree, node_weights
 
 Results = tuple[dict[str, float], dict[str, float]]
 """A node's variables and duals."""
@@ -39,12 +39,12 @@ def later_nodes(model: Model, problem: Problem | Tree, sampled: bool) -> list[No
     numbered = sampled or not model.names.scenarios
     scenarios = firsts[-1] + 1 if numbered else np.array(model.names.scenarios, object)
     labels = [np.array([None]), *(scenarios[first] for first in firsts[1:])]
-    stages, weights = [], np.asarray(problem.probabilities)
-    for stage, parent in reversed(list(enumerate(parents, start=1))):
+    stages, weights = [], node_weights(problem.probabilities, parents)
+    for stage, parent in enumerate(parents, start=1):
         own, above = labels[stage].tolist(), labels[stage - 1][parent].tolist()
-        stages.append(Nodes(own, above, weights.tolist(), partial(_of_stage, model.names.stages[stage], len(own))))
-        weights = np.bincount(parent, weights)
-    return stages[::-1]
+        results = partial(_of_stage, model.names.stages[stage], len(own))
+        stages.append(Nodes(own, above, weights[stage].tolist(), results))
+    return stages
 
 
 def _of_stage(names: StageNames, count: int, named: dict[str, Any]) -> Iterator[Results]:

@@ -10,7 +10,7 @@ from jaxtyping import Float, Int
 
 from .._problem import Problem, Stage
 from .._sparsify import sparsify
-from .._tree import Tree, parent_indices
+from .._tree import Tree, children_each, parent_indices
 
 Parents = Sequence[Int[np.ndarray, "nodes"]]
 """For each stage after the root, the parent of each of its nodes."""
@@ -18,7 +18,8 @@ Parents = Sequence[Int[np.ndarray, "nodes"]]
 
 def assemble(stages: Sequence[Stage], parents: Parents, probabilities: Float[np.ndarray, "K"]) -> Problem | Tree:
     if len(stages) > 2:
-        return sparsify(Tree(stages, [_briefly(parent) for parent in parents], probabilities))
+        branching: Any = [children_each(parent) or parent for parent in parents]
+        return sparsify(Tree(stages, branching, probabilities))
     return sparsify(Problem(stages[0], stages[1], probabilities) if parents else Problem(stages[0]))
 
 
@@ -59,9 +60,3 @@ def spread(scenarios: int, branching: Collection[int], stages: int) -> list[int]
 def even_parents(counts: Sequence[int]) -> Parents:
     """Shares each stage's nodes out among those of the stage before, in order."""
     return [np.arange(count) * above // count for above, count in itertools.pairwise(counts)]
-
-
-def _briefly(parent: Int[np.ndarray, "nodes"]) -> Any:
-    """The number of children, if that says it all."""
-    children = len(parent) // (int(parent.max()) + 1)
-    return children if np.array_equal(parent, np.arange(len(parent)) // children) else parent

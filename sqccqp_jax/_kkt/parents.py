@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._jax.records import record, static
+from .._tree import children_each
 
 
 @record
@@ -21,9 +22,7 @@ class Parents:
 
     @classmethod
     def of(cls, index: Int[np.ndarray, "K"]) -> "Parents":
-        count = int(index.max()) + 1
-        even = np.array_equal(index, np.arange(count).repeat(len(index) // count))
-        return cls(count, None if even else index.astype(np.int32))
+        return cls(int(index.max()) + 1, None if children_each(index) else index.astype(np.int32))
 
     @property
     def several(self) -> bool:

@@ -112,7 +112,7 @@ class _Runs:
         """With those of probability 0 in which a ray moves, and whether there are any new ones."""
         first, *old = self.costless
         stages: Any = system.stages[1:]
-        if not old:
+        if system.stages[-1].impossible is None:
             return self.costless, jnp.asarray(False)
 
         def with_those_on_ray() -> tuple[list[Array], Bool[Array, ""]]:
