@@ -15,6 +15,7 @@ plugins:
           options:
             show_root_heading: true
             show_source: false
+            show_labels: false
             heading_level: 3
             members_order: source
 nav:
