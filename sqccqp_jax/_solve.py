@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool
 
 from ._backends.build import build, calibrate, faults_of
+from ._backends.plan import announce
 from ._driver.diagnosis import Faults, warn_unless_solved
 from ._driver.entry import solve_with
 from ._driver.frontend import Frontend, Parts, Stages, name_duals, unname_duals
@@ -86,6 +87,9 @@ class _Arrays(Frontend):
 
     def build(self, problem: Problem | Tree) -> Stages:
         return build(problem)
+
+    def announce(self, layout: FlatLayout, report: Callable[[str], object] | None) -> None:
+        announce(layout, report)
 
     def calibrate(self, layout: FlatLayout) -> tuple[Units, Bool[Array, ""]]:
         return calibrate(layout)

@@ -4,16 +4,15 @@ import functools
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from ._backends.build import build
 from ._backends.costs import cost
+from ._backends.plan import as_factored
 from ._driver.validation import as_arrays, standardise
 from ._fields import Staged, axes_of, fields, map_fields, stages_of, varies, with_stages
 from ._jax.devices import Devices
 from ._kkt.layout import FlatLayout
-from ._kkt.system import stated_rhs
 from ._problem import Stage
 from ._sparse import Sparse
 
@@ -49,11 +48,7 @@ def sparsify(problem: Staged, sparse: bool | None = None) -> Staged:
 
 
 def _as_factored(problem: Staged) -> tuple[Any, ...]:
-    layout = FlatLayout(build(standardise(problem)), Devices())
-    if not layout.has_cones:
-        return layout.stages
-    _, cones = layout.cones.cold_start(jnp.ones_like(stated_rhs(layout)))
-    return layout.in_frame(cones).stages
+    return as_factored(FlatLayout(build(standardise(problem)), Devices()))
 
 
 def _pays(sparse: Stage, built: Any) -> bool:

@@ -28,11 +28,14 @@ from .cost_matrix import CostMatrix
 from .dense import DenseStage
 from .dense_matrix import DenseForms, DenseMatrix, diagonal, stack_rows
 from .faults import eps_of, is_valid, possible_faults
+from .sparse.extensive import WIDE
 from .sparse.matrix import Entries, SparseForms, SparseMatrix, diagonal_of
 from .sparse.stage import SparseStage
 
 _ROW_BLOCKS = ("eq", "ineq", "expectation", "cones", "quad")
 """In the order of a stage's general rows."""
+_FEW_ENTRIES = 0.1
+"""A first stage's data, as a share of the dense block that eliminating by scenario would give it."""
 
 
 def build(problem: _problem.Problem | Tree) -> tuple[AbstractStage, ...]:
@@ -44,11 +47,18 @@ def build(problem: _problem.Problem | Tree) -> tuple[AbstractStage, ...]:
     if (linking := _with_scenario_axes(linking)) and linking["expectation.b"].size:
         E, of_x = _in_expectation(linking, as_weights(of_leaves), data["cost.q"].shape[1])
         data |= {"expectation.A": of_x, "expectation.b": linking["expectation.b"]}
-    stages, parents = [_stage(data, root.cones, one, None)], _parents(problem)
+    as_sparse = _may_join_extensive_form(data, _with_scenario_axes(later[0]))
+    stages, parents = [_stage(data, root.cones, one, None, as_sparse)], _parents(problem)
     for given, above, probabilities in zip(later, parents, node_probabilities(of_leaves, parents), strict=True):
         stage = _stage(_with_scenario_axes(given), given.cones, probabilities, stages[-1].size)
         stages.append(dataclasses.replace(stage, parents=above, E=E))
     return tuple(stages)
+
+
+def _may_join_extensive_form(first: dict[str, Any], second: dict[str, Any]) -> bool:
+    """Whether a wide first stage should be sparse, as the second is, even if its few rows are dense or it has none."""
+    n, is_sparse = first["cost.q"].shape[1], any(isinstance(value, Sparse) for value in second.values())
+    return is_sparse and n >= WIDE and sum(leaf.size for leaf in jax.tree.leaves(first)) < _FEW_ENTRIES * n**2
 
 
 def _parents(problem: _problem.Problem | Tree) -> list[Parents]:
@@ -95,7 +105,9 @@ def faults_of(problem: _problem.Problem | Tree) -> Iterator[tuple[str, Any]]:
     return possible_faults(problem, layout, jax.jit(estimate_units)(layout)[0])
 
 
-def _stage(data: dict[str, Any], cones: Any, probabilities: Float[Array, "K"], first_size: int | None) -> AbstractStage:
+def _stage(
+    data: dict[str, Any], cones: Any, probabilities: Float[Array, "K"], first_size: int | None, sparse: bool = False
+) -> AbstractStage:
     dtype = data["cost.q"].dtype
     of_cost, of_rows = (eps_of(data.get(name, data["cost.q"])) for name in ("cost.P", "quad.P"))
     data = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), data)
@@ -103,7 +115,7 @@ def _stage(data: dict[str, Any], cones: Any, probabilities: Float[Array, "K"], f
         b = data["cones.b"]
         data["cones.b"] = jnp.where(jnp.abs(b) >= _problem.INFINITE, jnp.copysign(jnp.inf, b), b)
         data |= {name: cones.at_rest(value) for name, value in data.items() if name.startswith("cones.")}
-    sparse = any(isinstance(value, Sparse) for value in data.values())
+    sparse |= any(isinstance(value, Sparse) for value in data.values())
     q, n = data["cost.q"], data["cost.q"].shape[1]
     sizes = {block: data[f"{block}.b"].shape[1] for block in _ROW_BLOCKS if f"{block}.b" in data}
     blocks = [block for block, size in sizes.items() if size]

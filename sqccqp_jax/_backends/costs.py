@@ -35,8 +35,9 @@ def counts(stage: SparseStage, back_end: str) -> tuple[float, ...]:
         entries = m * (n + n1 + min(m, n)) + (0 if diagonal else n * n * (1 + stage.quadratics))
         return operations, entries, n + m
     ordering = order(stage.graph())
-    degrees, tail = ordering.degrees, len(ordering.tail)
-    return np.square(degrees).sum(), degrees.sum() + (tail + border) ** 2 / 2, tail * (tail + border) ** 2, n + m
+    blocks = [*ordering.supernodes, ordering.tail]
+    in_blocks = sum(len(block.pivots) * (len(block.pivots) + len(block.below)) ** 2 for block in blocks)
+    return np.square(ordering.degrees).sum(), ordering.entries + border**2 / 2, in_blocks, n + m
 
 
 def cost(stage: SparseStage, back_end: str) -> float:

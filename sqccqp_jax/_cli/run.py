@@ -62,7 +62,7 @@ def _seldom_collecting() -> Iterator[None]:
 def _dispatch(arguments: argparse.Namespace, console: Console) -> int:
     import jax
 
-    from .._backends.sparse.ordering import PlanTooLarge
+    from .._backends.sparse.graph import PlanTooLarge
     from .._io import ReadError
     from .._io.limits import TooManyScenarios
     from .._native import library

@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import jax
@@ -38,6 +39,10 @@ class Frontend(abc.ABC):
 
     @abc.abstractmethod
     def build(self, problem: Any) -> Stages: ...
+
+    def announce(self, layout: FlatLayout, report: Callable[[str], object] | None) -> None:
+        """Says what a large factorisation will take, and refuses one that cannot fit."""
+        return
 
     @abc.abstractmethod
     def calibrate(self, layout: FlatLayout) -> tuple[Units, Bool[Array, ""]]:

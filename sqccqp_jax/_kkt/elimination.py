@@ -10,7 +10,7 @@ from .._jax.targets import largest_to_the
 from .flat import Pair, RowVector, Scalar
 from .maps import QuadraticDuals, QuadraticJacobians
 from .reductions import Reductions
-from .stage import Factor, StageEquations, StageRows, Variables
+from .stage import Factor, GeneralRows, StageEquations, StageRows, Variables
 from .sweep import Sweep, sweep_of
 
 LARGEST_W_POWER = 0.95
@@ -22,14 +22,11 @@ class Elimination(Reductions):
         self, Qv: QuadraticJacobians, quad_duals: QuadraticDuals, diagonals: Pair, pivot_shift: Scalar
     ) -> tuple[Factor, ...]:
         """Each stage's `Factor`. `diagonals` are what is added to H, and 1/W."""
-        s, least_inverse = sweep_of(self), 1 / largest_to_the(LARGEST_W_POWER, self.dtype)[None, None]
+        s = sweep_of(self)
         factors: list[Factor] = []
         schur_complement = None
         for index in s.visit(reversed(range(len(self.stages)))):
-            inverse = s.rows(diagonals.rows)
-            diagonal = s.variables(diagonals.v) + inverse.lower + inverse.upper
-            W = 1 / (inverse.general + s.read(least_inverse))
-            equations = StageEquations(Qv[index], s.read(quad_duals[index]), diagonal, W, pivot_shift)
+            equations = stage_equations(s, Qv, quad_duals, diagonals, pivot_shift)
             factors.insert(0, s.stage.factor(equations, schur_complement))
             schur_complement = s.stage.T and factors[0].schur_complement(self.siblings_devices(index))
         return tuple(factors)
@@ -54,13 +51,32 @@ class Elimination(Reductions):
         return [self.agreed(pair) for pair in map(Pair, flats[::2], flats[1::2])]
 
 
+def stage_equations(
+    s: Sweep, Qv: QuadraticJacobians, quad_duals: QuadraticDuals, diagonals: Pair, pivot_shift: Scalar
+) -> StageEquations:
+    inverse, least_inverse = s.rows(diagonals.rows), 1 / largest_to_the(LARGEST_W_POWER, s.layout.dtype)[None, None]
+    diagonal = s.variables(diagonals.v) + inverse.lower + inverse.upper
+    W = 1 / (inverse.general + s.read(least_inverse))
+    return StageEquations(Qv[s.index], s.read(quad_duals[s.index]), diagonal, W, pivot_shift)
+
+
+def without_bounds(s: Sweep, inverse_W: RowVector, rhs: Pair) -> tuple[Variables, GeneralRows]:
+    """The stage's right-hand sides a and c, once its bounds are eliminated."""
+    inverse, c = s.rows(inverse_W), s.rows(rhs.rows)
+    return s.variables(rhs.v) - inverse.lower * c.lower + inverse.upper * c.upper, c.general
+
+
+def put_with_bounds(s: Sweep, inverse_W: RowVector, rhs: Pair, dv: Variables, general: GeneralRows) -> None:
+    inverse, c = s.rows(inverse_W), s.rows(rhs.rows)
+    s.put(dv, StageRows(general, inverse.lower * (-1 * dv - c.lower), inverse.upper * (dv - c.upper)))
+
+
 def _forward(s: Sweep, factor: Factor | None, Qv: Any, inverse_W: RowVector, rhs: Pair, side: int) -> Any:
     """Sends the Schur right-hand side to the parent, and returns work for `_backward`."""
     if factor is None:
         return None
-    inverse, c = s.rows(inverse_W), s.rows(rhs.rows)
-    a = s.variables(rhs.v) - inverse.lower * c.lower + inverse.upper * c.upper
-    work, schur_rhs = s.forward(factor, Qv, a - s.read(s.received[side]) if s.received else a, c.general)
+    a, c = without_bounds(s, inverse_W, rhs)
+    work, schur_rhs = s.forward(factor, Qv, a - s.read(s.received[side]) if s.received else a, c)
     s.sent += [] if schur_rhs is None else [schur_rhs]
     return work
 
@@ -69,10 +85,9 @@ def _backward(
     s: Sweep, factor: Factor | None, Qv: Any, inverse_W: RowVector, rhs: Pair, work: Any, dx: Any
 ) -> Variables:
     """Puts dv and dλ, and returns dv."""
-    inverse, c = s.rows(inverse_W), s.rows(rhs.rows)
     if factor is None:
         dv, general = s.zeros(s.stage.size), s.zeros()
     else:
-        dv, general = s.backward(factor, Qv, work, dx, inverse.general)
-    s.put(dv, StageRows(general, inverse.lower * (-1 * dv - c.lower), inverse.upper * (dv - c.upper)))
+        dv, general = s.backward(factor, Qv, work, dx, s.rows(inverse_W).general)
+    put_with_bounds(s, inverse_W, rhs, dv, general)
     return dv

@@ -18,8 +18,9 @@ from .._cones.product import Product
 from .._jax.records import record
 from .._settings import settings_for
 from . import framed
+from .elimination import Elimination
 from .expectation import Border
-from .layout import FlatLayout, Pair, QuadraticDuals, QuadraticJacobians, RowVector, Scalar
+from .layout import Pair, QuadraticDuals, QuadraticJacobians, RowVector, Scalar
 from .scales import Scales
 from .stage import Factor
 from .system import Point, Scaling, System
@@ -102,9 +103,9 @@ class Factorisation:
     inverse_W: RowVector
     """With the regularisation, and 0 in absent rows and in those of the border."""
     factors: tuple[Factor | None, ...]
-    """One for each stage. With None for the first, x is held."""
-    framed: FlatLayout | None = None
-    """The layout that was factored, if cones made it another."""
+    """One for each stage, or one for the extensive form. With None for the first stage, x is held."""
+    framed: Elimination | None = None
+    """The layout that was factored, if it is not the system's."""
     border: Border | None = None
 
 
@@ -126,8 +127,9 @@ class KKT:
         Qv: QuadraticJacobians,
         regularisation: Regularisation,
         quad_duals: QuadraticDuals | None = None,
+        by_scenario: bool = False,
     ) -> "KKT":
-        """At the point of the `scales`. `quad_duals` stands in for λ in H."""
+        """At the point of the `scales`. `quad_duals` stands in for λ in H. Only a factor `by_scenario` can hold x."""
         system, point, added = scales.system, scales.point, regularisation.diagonal(scales)
         quad_duals = quad_duals or system.quadratic_duals(point.dual)
         scaling = system.scaling(point)
@@ -135,16 +137,14 @@ class KKT:
         both = jnp.minimum(regularisation.primal, regularisation.dual)
         pivot_shift = system.settings.pivot_shift * system.settings.eps * jnp.maximum(both, 1)
 
-        layout: FlatLayout = system
-        diagonal, unbordered = added.v, inverse_W
+        layout, diagonal, unbordered = system.to_factor(point.cones, by_scenario), added.v, inverse_W
         if system.stages[-1].E is not None:
             unbordered = inverse_W.at[system.expectation_rows].set(0)
         if system.has_cones:
-            layout = system.in_frame(point.cones)
             share = system.settings.regularisation * regularisation.primal
             diagonal, unbordered = framed.diagonals(system, layout, Pair(diagonal, unbordered), share)
         factors = layout.factor(Qv, quad_duals, Pair(diagonal, unbordered), pivot_shift)
-        factorisation = Factorisation(unbordered, factors, layout if system.has_cones else None)
+        factorisation = Factorisation(unbordered, factors, None if layout is system else layout)
         kkt = cls(scales, Qv, quad_duals, scaling, regularisation, factorisation)
         if system.stages[-1].E is None:
             return kkt

@@ -4,10 +4,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .layout import FlatLayout, Pair, Scalar
+from .flat import FlatVectors, Pair, Scalar
 
 
-def carried(source: FlatLayout, to: FlatLayout, pair: Pair) -> Pair:
+def carried(source: FlatVectors, to: FlatVectors, pair: Pair) -> Pair:
     """The same entries in another layout. Variables that only one has are zero, and so are their bounds."""
     if all(old.size == new.size for old, new in zip(source.stages, to.stages, strict=True)):
         return pair
@@ -23,7 +23,7 @@ def carried(source: FlatLayout, to: FlatLayout, pair: Pair) -> Pair:
     return Pair(to.join(map(resized, source.split(pair.v), sizes)), to.join_rows(rows))
 
 
-def diagonals(system: FlatLayout, framed: FlatLayout, given: Pair, share: Scalar) -> Pair:
+def diagonals(system: FlatVectors, framed: FlatVectors, given: Pair, share: Scalar) -> Pair:
     """Carries over the regularisation of H and 1/W. That of a new variable is this share of its own rows' 1/W."""
     if not any(stage.projected_rows for stage in framed.stages):
         return given

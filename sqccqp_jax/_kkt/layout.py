@@ -1,11 +1,10 @@
 """The stages as one extensive form: its flat vectors, with their reductions, linear maps and elimination."""
 
-import dataclasses
-
 from .._cones.product import Place, Product
 from .._jax.records import record
 from .._settings import Settings, settings_for
 from .elimination import LARGEST_W_POWER, Elimination
+from .extensive import ExtensiveForm
 from .flat import Pair, RowVector, Scalar, Vector
 from .maps import Maps, QuadraticDuals, QuadraticJacobians
 from .packed import PackedStage, pack_stages
@@ -46,12 +45,21 @@ class FlatLayout(Maps, Elimination):
         return Product(tuple(places), (None,) * len(places))
 
     def in_frame(self, cones: Product) -> "FlatLayout":
-        """The layout to factor."""
-        repacked = [s for s in self.stages if isinstance(s, PackedStage) and s.plain is not None]
-        stages = [dataclasses.replace(s.plain, probability=s.probability) for s in repacked] or list(self.stages)
-        for index, stage in enumerate(stages):
+        """With the cones' rows in their frames. Stages that have kept their plain form are in that."""
+        stages = [s.unpacked() if isinstance(s, PackedStage) else s for s in self.stages]
+        for index, stage in enumerate(stages if self.has_cones else ()):
             stages[index] = stage.in_frame(cones.frame_maps(index), stages[index - 1].size if index else 0)
-        return FlatLayout(pack_stages(stages) if repacked else tuple(stages), self.devices)
+        return FlatLayout(tuple(stages), self.devices)
+
+    def to_factor(self, cones: Product, by_scenario: bool) -> Elimination:
+        """The layout `in_frame`, as the extensive form if that is allowed and is less work."""
+        stages, on_kernels = self.in_frame(cones).stages, isinstance(self.stages[0], PackedStage)
+        if not (by_scenario or self.devices.axes) and (plan := stages[0].extensive_plan(stages)):
+            return ExtensiveForm(stages, self.devices, plan, on_kernels)
+        if not self.has_cones:
+            return self
+        repack = on_kernels and not isinstance(stages[0], PackedStage)
+        return FlatLayout(pack_stages(stages) if repack else stages, self.devices)
 
     def unsigned(self) -> "FlatLayout":
         """The layout whose maps sum the magnitudes of the terms that this one's sum."""

@@ -24,7 +24,8 @@ def with_kernels(layout: Layout) -> Layout:
     if not (routine_call.in_use() and all(stage.has_kernels for stage in layout.stages)):
         return layout
     stages = pack_stages(layout.stages)
-    if any(stage.cones for stage in stages) and not all(stage.changes_frame for stage in stages):
+    repacked = any(stage.cones for stage in stages) and not all(stage.changes_frame for stage in stages)
+    if repacked or (not layout.devices.axes and layout.stages[0].extensive_plan(layout.stages)):
         stages = tuple(dataclasses.replace(new, plain=old) for new, old in zip(stages, layout.stages, strict=True))
     return dataclasses.replace(layout, stages=stages)
 
@@ -46,7 +47,7 @@ class PackedStage(AbstractStage):
     plain_block: int = static()
     """The `block` of the stage that it was made from, whose flat vectors it works on."""
     plain: Any = dataclasses.field(default=None, kw_only=True)
-    """The stage that it was made from, if that is to be packed anew in each frame of the cones."""
+    """The stage that it was made from, if that is to be packed anew in each frame, or to join the extensive form."""
 
     changes_frame: ClassVar[bool] = False
     """If so, it overrides `in_frame`, for an x that keeps its size."""
@@ -56,6 +57,10 @@ class PackedStage(AbstractStage):
         """With the vectors of a plain stage."""
         vectors = {field.name: getattr(stage, field.name) for field in dataclasses.fields(AbstractStage)}
         return cls(**vectors | packed, plain_block=stage.block)
+
+    def unpacked(self) -> AbstractStage:
+        """The `plain` stage with today's probabilities, or this one if it has not been kept."""
+        return self if self.plain is None else dataclasses.replace(self.plain, probability=self.probability)
 
     @property
     def lanes(self) -> int:

@@ -16,7 +16,7 @@ cones, at rest.
 
 import abc
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any, ClassVar, Generic, NamedTuple, Protocol, Self, TypeVar
 
 import jax
@@ -190,6 +190,16 @@ class AbstractStage(abc.ABC):
     @abc.abstractmethod
     def factor(self, equations: StageEquations, schur_complement: Any = None) -> Factor:
         """A stage adds its child's Schur complement to H."""
+
+    def extensive_plan(self, stages: Sequence["AbstractStage"]) -> Hashable | None:
+        """Asked of the first stage: a plan for `factor_whole`, if that is less work than eliminating by scenario."""
+        return None
+
+    def factor_whole(
+        self, stages: Sequence["AbstractStage"], plan: Any, equations: Sequence[StageEquations], on_kernels: bool
+    ) -> Any:
+        """A factor of all stages together. Its `solve` takes (a, c) for each stage, and gives (dv, dλ) for each."""
+        raise NotImplementedError
 
     def in_frame(self, maps: Sequence[FrameMap], first_size: int) -> Self:
         """The stage to factor, with its cones' rows in their frames and with T for an x of this size."""

@@ -14,9 +14,12 @@ from .recorder import Code, Recorder
 from .slices import Slice
 from .windows import triangle
 
-__all__ = ["Routine", "Slice", "SparseColumns"]
+__all__ = ["PANEL_PADDING", "PANEL_WIDTH", "Panels", "Routine", "Slice", "SparseColumns"]
 
 Indices = Int[np.ndarray, "terms"]
+
+PANEL_WIDTH, PANEL_PADDING = 48, 16
+"""As in `cpp/routine.h`."""
 
 
 class SparseColumns(NamedTuple):
@@ -27,6 +30,20 @@ class SparseColumns(NamedTuple):
     nodes: Int[np.ndarray, "entries"]
     update_starts: Int[np.ndarray, "columns+1"]
     signs: Int[np.ndarray, "columns"]
+    updates: Int[np.ndarray, "updates 2"]
+
+
+class Panels(NamedTuple):
+    """A lower triangle in dense panels, of which the first are to be eliminated. `cpp/routine.h` explains the tables."""
+
+    pivots: int
+    firsts: Int[np.ndarray, "panels+1"]
+    row_starts: Int[np.ndarray, "panels+1"]
+    value_starts: Int[np.ndarray, "panels+1"]
+    update_starts: Int[np.ndarray, "panels+1"]
+    task_starts: Int[np.ndarray, "tasks+1"]
+    signs: Int[np.ndarray, "columns"]
+    rows: Int[np.ndarray, "rows"]
     updates: Int[np.ndarray, "updates 2"]
 
 
@@ -125,6 +142,22 @@ class Routine(Recorder):
         code = Code.SWEEP_DOWN if down else Code.SWEEP_UP
         self._add(code, 2 * len(factor), x, b=factor, m=columns.pivots, n=len(x), table=table)
 
+    def factor_panels(self, values: Slice, others: Slice, shift: Slice, panels: Panels) -> None:
+        """`eliminate` for panels. The pivots' are in `values`, and then `PANEL_PADDING` entries more."""
+        work = np.diff(panels.firsts[: panels.pivots + 1]) @ np.diff(panels.row_starts[: panels.pivots + 1]) ** 2.0
+        self._on_panels(Code.FACTOR_PANELS, int(work), values, others, shift, panels)
+
+    def sweep_panels(self, x: Slice, factor: Slice, panels: Panels, down: bool) -> None:
+        """`sweep` for panels."""
+        shared = len(x) - int(panels.firsts[panels.task_starts[-1]])
+        spare = self.scratch(down * shared * (len(panels.task_starts) - 1))
+        work = 2 * int(panels.value_starts[panels.pivots])
+        self._on_panels(Code.PANELS_DOWN if down else Code.PANELS_UP, work, x, spare, factor, panels)
+
+    def _on_panels(self, code: Code, work: int, to: Slice, a: Slice, b: Slice, panels: Panels) -> None:
+        table = np.concatenate([part.ravel() for part in panels[1:]])
+        self._add(code, work, to, a, b, 1, panels.pivots, len(panels.firsts) - 1, len(panels.task_starts) - 1, table)
+
 
 def _reach_all(indices: Indices, to: Slice) -> bool:
-    return len(indices) >= len(to) and np.array_equal(np.unique(indices), np.arange(len(to)))
+    return len(indices) >= len(to) and bool(np.isin(np.arange(len(to)), indices).all())

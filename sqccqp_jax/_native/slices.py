@@ -3,7 +3,6 @@
 import collections
 import dataclasses
 import itertools
-import re
 
 
 @dataclasses.dataclass(slots=True, unsafe_hash=True)  # Freezing it would triple the time to make one.
@@ -36,7 +35,6 @@ class Slice:
 
 
 NOTHING = Slice(0, 0, 0)
-_RUN = re.compile(b"\1+")
 
 
 class Unwritten:
@@ -58,11 +56,12 @@ class Unwritten:
 
     def take(self, part: Slice) -> list[Slice]:
         """Strikes out those from the part's first entry to its last, and returns their runs."""
-        marks = self._marks[part.window]
-        runs = [run.span() for run in _RUN.finditer(marks, part.start, _end(part))]
-        for start, end in runs:
+        marks, runs, end, last = self._marks[part.window], [], part.start, _end(part)
+        while (start := marks.find(1, end, last)) >= 0:
+            end = last if (written := marks.find(0, start, last)) < 0 else written
             marks[start:end] = bytes(end - start)
-        return [Slice(part.window, start, end - start) for start, end in runs]
+            runs.append(Slice(part.window, start, end - start))
+        return runs
 
     def windows(self) -> list[Slice]:
         return [Slice(window, 0, len(marks)) for window, marks in self._marks.items()]

@@ -12,7 +12,7 @@ from .._jax.records import record, static
 from . import library
 
 _SMALL = 1_000
-"""The entries of a scenario up to which several vectors of them stay in cache, and gathering a batch's members pays."""
+"""The entries of a scenario up to which several vectors of them stay in cache."""
 _MOST_DENSE_IN_LANES = 100_000
 """The entries of a scenario beyond which a group would not stay in cache, and rows are long enough to fill vectors."""
 MOST_VECTORS = 4
@@ -114,18 +114,15 @@ class Grouping(NamedTuple):
     dtype: Any
     block: int = 1
     """How many fill the lanes together. If 1, the lanes hold the members of a batch, or a matrix's long rows."""
-    small: bool = False
-    irregular: bool = False
-    """Whether it has no long rows, so that a batch's members had better fill the lanes however large they are."""
 
     @classmethod
     def of(cls, scenarios: int, dtype: Any, entries: int, most_entries: float) -> "Grouping":
         """For scenarios that each work on so many entries, and go one at a time if that is over `most_entries`."""
-        lanes, small = library.vector_bytes() // jnp.dtype(dtype).itemsize, entries <= _SMALL
-        if small and 2 * scenarios >= MOST_VECTORS * lanes:
+        lanes = library.vector_bytes() // jnp.dtype(dtype).itemsize
+        if entries <= _SMALL and 2 * scenarios >= MOST_VECTORS * lanes:
             lanes *= MOST_VECTORS
         together = scenarios > 1 and 2 * scenarios >= lanes and entries <= most_entries
-        return cls(scenarios, dtype, lanes if together else 1, small)
+        return cls(scenarios, dtype, lanes if together else 1)
 
     @classmethod
     def dense(cls, scenarios: int, dtype: Any, entries: int) -> "Grouping":

@@ -41,7 +41,7 @@ class _Sweeps(NamedTuple):
 
 def riccati_grouping(stage: Any) -> Grouping:
     entries = sum(_Sweeps.sizes(stage.grid))
-    return Grouping.of(stage.count, stage.q.dtype, entries, _MOST_IN_LANES)._replace(irregular=True)
+    return Grouping.of(stage.count, stage.q.dtype, entries, _MOST_IN_LANES)
 
 
 @record

@@ -100,7 +100,7 @@ def in_a_general_frame(system, point):
     return Point(point.v, *cones.between(slack, dual, system.units.rows))
 
 
-def linear_algebra(system, phase=0.0):
+def linear_algebra(system, phase=0.0, by_scenario=True):
     """Every map and solve that kernels replace, at a patternless point. Much regularisation keeps them well posed."""
 
     def wave(like, offset):
@@ -118,7 +118,7 @@ def linear_algebra(system, phase=0.0):
     one, quad_duals = jnp.ones((), system.dtype), system.quadratic_duals(point.dual)
     scales = Scales(system, point, Magnitudes(jax.tree.map(jnp.ones_like, direction), one, one, one))
     amount = 0.1 * one / system.settings.regularisation
-    kkt = KKT.factor(scales, Qv, Regularisation(amount, one * amount))
+    kkt = KKT.factor(scales, Qv, Regularisation(amount, one * amount), by_scenario=by_scenario)
     held = dataclasses.replace(kkt.factorisation, factors=(None, *kkt.factorisation.factors[1:]))
     return {
         "products": products,
@@ -134,5 +134,5 @@ def linear_algebra(system, phase=0.0):
         "kkt": kkt.multiply(direction),
         "second order": system.second_order(direction.v, quad_duals),
         "solves": kkt.solve_each(direction, pair(4, 0.0)),
-        "with x held": dataclasses.replace(kkt, factorisation=held).solve(direction),
+        "with x held": dataclasses.replace(kkt, factorisation=held).solve(direction) if by_scenario else None,
     }

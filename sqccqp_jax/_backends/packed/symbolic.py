@@ -1,4 +1,4 @@
-"""The symbolic factorisation that the sparse kernels follow. Its size is that of the factor's nonzeros."""
+"""The symbolic factorisation that the sparse kernels follow: single columns, and then dense panels."""
 
 import dataclasses
 import functools
@@ -7,64 +7,79 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Int
 
-from ..._native.routine import SparseColumns
-from ..sparse.ordering import Graph, order
+from ..._native.routine import PANEL_PADDING, Panels, SparseColumns
+from ..sparse.graph import Graph
+from ..sparse.ordering import order
+from .panels import panels_of, places_in
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Symbolic:
-    """A lower triangle by columns: the sparse pivots' in order, the tail's in full, and the border's nonzeros."""
+    """A lower triangle by columns: first the single pivots', and then the nonzeros that those leave in the others."""
 
     graph: Graph
     columns: SparseColumns
-    tail: Int[np.ndarray, "tail"]
     turn: Int[np.ndarray, "nodes"]
     """The column of each node."""
     keys: Int[np.ndarray, "entries"]
     """Each entry's column times the number of nodes, plus its row. They rise."""
-
-    @property
-    def border(self) -> Int[np.ndarray, "border"]:
-        return np.arange(self.graph.variables + self.graph.rows, len(self.turn))
+    panels: Panels
+    panel_nodes: Int[np.ndarray, "panel_columns"]
+    """The node of each of the panels' columns."""
 
     @property
     def sparse_entries(self) -> int:
         return int(self.columns.starts[self.columns.pivots])
+
+    @property
+    def panel_entries(self) -> int:
+        return int(self.panels.value_starts[self.panels.pivots]) + PANEL_PADDING
+
+    @property
+    def panel_pivots(self) -> int:
+        return int(self.panels.firsts[self.panels.pivots])
 
     def place(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         """The entries at these pairs of nodes."""
         first, second = self.turn[first], self.turn[second]
         return np.searchsorted(self.keys, np.minimum(first, second) * len(self.turn) + np.maximum(first, second))
 
-    def rectangle(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        return self.place(rows[:, None], columns[None]).ravel()
+    def place_in_panels(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        column = np.zeros(self.graph.size, np.int64)
+        column[self.panel_nodes] = np.arange(len(self.panel_nodes))
+        return places_in(self.panels, column[first], column[second])
 
-    def triangle(self, nodes: np.ndarray) -> np.ndarray:
-        return self.place(*nodes[np.array(np.tril_indices(len(nodes)))])
+    @functools.cached_property
+    def handed_over(self) -> np.ndarray:
+        """The place in the panels of each entry after the single pivots', up to the border's columns."""
+        keys = self.keys[self.sparse_entries : self.columns.starts[self.graph.inner]]
+        return self.place_in_panels(*np.argsort(self.turn)[np.array(np.divmod(keys, self.graph.size))])
 
     def border_entries(self) -> tuple[np.ndarray, np.ndarray]:
         """Where those of the border's columns lie in its full triangle, and here."""
-        first = self.graph.variables + self.graph.rows
-        places = np.arange(self.columns.starts[first], len(self.keys))
-        column, row = np.array(np.divmod(self.keys[places], len(self.turn))) - first
+        places = np.arange(self.columns.starts[self.graph.inner], len(self.keys))
+        column, row = np.array(np.divmod(self.keys[places], len(self.turn))) - self.graph.inner
         return row * (row + 1) // 2 + column, places
+
+    def border_panel_entries(self) -> np.ndarray:
+        """Where each entry of the border's panels lies in its full triangle."""
+        nodes = self.panel_nodes[self.panel_pivots :] - self.graph.inner
+        column, row = nodes[np.array(np.triu_indices(len(nodes)))]
+        return row * (row + 1) // 2 + column
 
 
 @functools.lru_cache(maxsize=32)
 def symbolic_for(graph: Graph) -> Symbolic:
-    ordering, size, inner = order(graph), graph.entries.shape[0], graph.variables + graph.rows
-    pivots = [pivot for pivots in ordering.rounds for pivot in pivots]
-    count, sequence = len(pivots), np.r_[np.array([node for node, _ in pivots], int), ordering.tail, inner:size]
+    ordering, size, inner = order(graph), graph.size, graph.inner
+    panels, panel_nodes = panels_of(ordering)
+    count, sequence = len(ordering.pivots), np.r_[ordering.pivots, panel_nodes[panel_nodes < inner], inner:size]
     turn = np.argsort(sequence)
 
-    touched = np.concatenate([np.zeros(0, int), *(nodes for _, nodes in pivots)])
-    pivot, below = np.repeat(np.arange(count), ordering.degrees.astype(int)), turn[touched]
-    left, down = np.array(np.triu_indices(inner - count, m=size - count)) + count
-    on_border = below >= inner
-    reach = scipy.sparse.csr_array((np.ones(on_border.sum()), (pivot[on_border], below[on_border])), (count, size))
-    first, second = np.array(scipy.sparse.triu(reach.T @ reach, 1).nonzero(), np.int64)
-    diagonal = np.r_[:count, inner:size] * (size + 1)
-    keys = np.sort(np.r_[pivot * size + below, left * size + down, first * size + second, diagonal])
+    pivot, below = np.arange(count).repeat(ordering.degrees), turn[ordering.touched.indices]
+    left, down = np.sort(turn[ordering.left], axis=0)
+    reach = ordering.touched[:, inner:]
+    first, second = inner + np.array(scipy.sparse.triu(reach.T @ reach, 1).nonzero(), np.int64)
+    keys = np.sort(np.r_[pivot * size + below, left * size + down, first * size + second, np.arange(size) * (size + 1)])
     column, row = np.divmod(keys, size)
 
     # Each entry below a pivot updates the column of its row.
@@ -75,7 +90,7 @@ def symbolic_for(graph: Graph) -> Symbolic:
         starts=np.searchsorted(column, np.arange(size + 1)).astype(np.int32),
         nodes=sequence[row].astype(np.int32),
         update_starts=np.searchsorted(row[sources], np.arange(size + 1)).astype(np.int32),
-        signs=np.select([sequence < graph.variables, sequence < inner], [1, -1]).astype(np.int32),
+        signs=graph.signs(sequence).astype(np.int32),
         updates=np.stack([column[sources], sources], axis=1).astype(np.int32),
     )
-    return Symbolic(graph, columns, ordering.tail, turn, keys)
+    return Symbolic(graph, columns, turn, keys, panels, panel_nodes)

@@ -1,178 +1,158 @@
-"""A fill-reducing order of elimination: minimum degree, in rounds of pivots that do not touch each other.
+"""A fill-reducing order of elimination, in three parts.
 
-A *deferred* row is eliminated only after its variables. The search here keeps to that, but it slows as the degrees
-grow. So what is left of a large graph goes to SuperLU, and deferred rows are then moved behind their variables.
+1. Single pivots, by minimum degree, in rounds of pivots that do not touch each other.
+2. In a large graph, the supernodes of a nested dissection of what is left once the degrees have grown.
+3. A dense tail.
+
+A *deferred* row is eliminated only after some of its variables.
 """
 
 import dataclasses
 import functools
-import heapq
-import os
 
 import numpy as np
-import scipy.sparse
+import scipy.sparse as sp
+from jaxtyping import Bool, Int
 
-from ..._jax import targets
-from ..._sparse import Pattern
-from .superlu import turns
+from .dissection import turns
+from .graph import Graph
+from .supernodes import Supernode, supernodes
 
-Rounds = list[list[tuple[int, np.ndarray]]]
-
-_MANY_NODES, _HIGH_DEGREE = 1_000, 8
-"""With more nodes left than the first, and no pivot of a degree up to the second, SuperLU takes over."""
-_BYTES_AN_ENTRY = 160
-"""What the plan of a factor takes, with the copies that compiling makes."""
-
-
-class PlanTooLarge(MemoryError):
-    """A pattern fills in beyond the machine's memory."""
+_MANY_NODES, _HIGH_DEGREE, _LEAST_ROUND = 2_000, 8, 0.02
+"""With more nodes left than the first, a round takes degrees up to the second, and must remove the third's share."""
+_SHUFFLE = 0x9E3779B1
+"""2³² over the golden ratio. It scatters ties, so that a chain does not decide its pivots one after another."""
 
 
-@dataclasses.dataclass(frozen=True)
-class Graph:
-    """The pattern of a symmetric quasi-definite matrix. Its nodes are the variables, the rows and then a border.
-
-    Pivots of variables are positive and those of rows negative. The border is never eliminated.
-    """
-
-    entries: Pattern
-    """One position for each term that is added to the matrix, on either side of the diagonal."""
-    variables: int
-    rows: int = 0
-    deferred: tuple[int, ...] = ()
-    """Rows to eliminate after their variables. Before them a pivot could be all regularisation, and lose digits."""
-    held: tuple[int, ...] = ()
-    """Variables to keep for the dense tail."""
-    tail_density: float = 0.5
-    """The dense tail begins with the first pivot that touches this share of the nodes that are left."""
-
-
-def tail_density(scenarios: int) -> float:
-    """A column that is half full takes as much memory in either form, and dense code pays a little sooner.
-
-    The last sparse pivots come one or two to a round, and on an accelerator each round is several launches.
-    """
-    if not targets.on_cpu():
-        return 0.4
-    return 0.45 if scenarios > 1 else 0.15
-
-
-@dataclasses.dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
 class Ordering:
-    rounds: Rounds
-    """For each round its pivots, each with the nodes that it touches when it is eliminated."""
-    tail: np.ndarray
-    """The nodes that are left for a dense factorisation, variables first."""
+    graph: Graph
+    pivots: Int[np.ndarray, "pivots"]
+    touched: sp.csr_array
+    """For each single pivot, the nodes that it touches when it is eliminated."""
+    rounds: Int[np.ndarray, "rounds+1"]
+    """Where each begins among the pivots."""
+    left: Int[np.ndarray, "2 edges"]
+    """The edges that the single pivots leave, each once, except those within the border."""
+    supernodes: list[Supernode]
+    """Children come before their parents."""
+    tail: Supernode
 
     @property
-    def degrees(self) -> np.ndarray:
-        return np.array([len(touched) for pivots in self.rounds for _, touched in pivots], float)
+    def degrees(self) -> Int[np.ndarray, "pivots"]:
+        return np.diff(self.touched.indptr).astype(np.int64)
+
+    @functools.cached_property
+    def entries(self) -> int:
+        """Those of the factor."""
+        return len(self.pivots) + self.touched.nnz + sum(each.entries for each in (*self.supernodes, self.tail))
+
+    @functools.cached_property
+    def multiplications(self) -> tuple[float, float]:
+        """Those of the single pivots, and those in dense blocks."""
+        return float(self.degrees @ (self.degrees + 1) / 2), sum(s.work for s in (*self.supernodes, self.tail))
 
 
 @functools.lru_cache(maxsize=32)
 def order(graph: Graph) -> Ordering:
-    size, inner = graph.entries.shape[0], graph.variables + graph.rows
-    matrix = scipy.sparse.csr_array((np.ones(graph.entries.size), graph.entries.indices), (size, size))
-    matrix = (matrix + matrix.T).tocsr()
-    touches = [set(row.tolist()) - {node} for node, row in enumerate(np.split(matrix.indices, matrix.indptr[1:-1]))]
-    remaining, held = set(range(inner)), set(graph.held)
+    adjacency, border = graph.adjacency(), np.arange(graph.inner, graph.size)
+    # A node that touches very many others goes last, and no row waits for it. All of those rows would become dense.
+    crowded = 20 + 2 * np.sqrt(graph.inner)
+    held = np.isin(np.arange(graph.size), graph.held)
+    rows, variables = _prerequisites(graph, adjacency)
+    kept = (np.diff(adjacency.indptr)[variables] < crowded) & ~held[variables]
+    rows, variables = rows[kept], variables[kept]
 
-    # Deferring rows past a variable that is in very many of them would make them all dense.
-    crowded = 20 + 2 * np.sqrt(inner)
-    uncrowded = {node for node in range(graph.variables) if len(touches[node]) < crowded} - held
-    prerequisites = {row: touches[row] & uncrowded for row in graph.deferred}
-
-    def ready(node: int) -> bool:
-        return node in remaining and node not in held and not prerequisites.get(node)
-
-    queue = [(len(touches[node]), node) for node in remaining if ready(node)]
-    heapq.heapify(queue)
-    rounds: Rounds = []
-    while queue:
-        pivots: list[tuple[int, np.ndarray]] = []
-        touched: set[int] = set()
-        limit = None
-        while queue and (limit is None or queue[0][0] <= limit):
-            degree, node = heapq.heappop(queue)
-            if node in touched or not ready(node) or degree != len(touches[node]):
-                continue
-            if limit is None and _is_dense(degree, len(remaining), size - inner, graph.tail_density):
-                queue.clear()
-                break
-            if limit is None and degree > _HIGH_DEGREE and len(remaining) > _MANY_NODES:
-                sequence = _by_superlu(
-                    touches, sorted(n for n in remaining - held if len(touches[n]) < crowded), prerequisites
-                )
-                rounds += _in_sequence(graph, touches, remaining, sequence)
-                queue.clear()
-                break
-            # A round takes pivots of nearly the least degree too, since fewer rounds save more than the fill costs.
-            limit = 1.3 * degree + 2 if limit is None else limit
-            pivots.append((node, np.array(sorted(touches[node]), np.int64)))
-            touched |= touches[node]
-            remaining.remove(node)
-            for other in touches[node]:
-                prerequisites.get(other, set()).discard(node)
-                if other < inner:
-                    touches[other] |= touches[node]
-                    touches[other] -= {node, other}
-        rounds += [pivots] if pivots else []
-        for node in filter(ready, touched):
-            heapq.heappush(queue, (len(touches[node]), node))
-    ordering = Ordering(rounds, np.array(sorted(remaining), np.int64))
-    require_memory(graph, _BYTES_AN_ENTRY * (ordering.degrees.sum() + (len(remaining) + size - inner) ** 2 / 2))
-    return ordering
-
-
-def _by_superlu(touches: list[set[int]], nodes: list[int], prerequisites: dict[int, set[int]]) -> list[int]:
-    """These nodes in a good order."""
-    if not nodes:
-        return []
-    columns = np.fromiter((other for node in nodes for other in touches[node]), np.int64)
-    starts = np.cumsum([0, *(len(touches[node]) for node in nodes)])
-    pattern = scipy.sparse.csr_array((np.ones(len(columns)), columns, starts), (len(nodes), len(touches)))[:, nodes]
-    turn: dict[int, float] = dict(zip(nodes, turns(pattern).tolist(), strict=True))
-    for row in prerequisites.keys() & turn.keys():
-        turn[row] = max([turn[row], *(turn.get(variable, np.inf) + 0.5 for variable in prerequisites[row])])
-    return sorted((node for node in nodes if turn[node] < np.inf), key=turn.__getitem__)
-
-
-def _in_sequence(graph: Graph, touches: list[set[int]], remaining: set[int], sequence: list[int]) -> Rounds:
-    """Eliminates nodes until the rest is dense. A round is a level of the elimination tree."""
-    size, border = len(touches), len(touches) - graph.variables - graph.rows
-    turn = np.full(size, len(sequence))
-    turn[sequence] = np.arange(len(sequence))
-    inherited: list[list[np.ndarray]] = [[] for _ in range(len(sequence) + 1)]
-    levels, entries = [0] * len(inherited), 0
-    rounds: Rounds = []
-    for now, node in enumerate(sequence):
-        touched = np.unique(np.concatenate([np.fromiter(touches[node], np.int64), *inherited[now]]))
-        touched = touched[turn[touched] > now]
-        if _is_dense(len(touched), len(remaining), border, graph.tail_density):
+    nodes, remaining = np.arange(graph.inner), np.ones(graph.size, bool)
+    pivots, touched, to_dissect = [nodes[:0]], [adjacency[:0]], False
+    while True:
+        degrees, ready = np.diff(adjacency.indptr), ~held
+        ready[rows] = False
+        ready = ready[nodes]
+        if not ready.any() or _is_dense(degrees[ready].min(), len(nodes) + graph.border, graph.tail_density):
             break
-        require_memory(graph, _BYTES_AN_ENTRY * ((entries := entries + len(touched)) + len(touched) ** 2 / 2))
-        remaining.remove(node)
-        rounds += [[]] if levels[now] == len(rounds) else []
-        rounds[levels[now]].append((node, touched))
-        parent = turn[touched].min(initial=len(sequence))
-        inherited[parent].append(touched)
-        levels[parent] = max(levels[parent], levels[now] + 1)
-    return rounds
+        chosen = _round(adjacency, nodes, ready & (degrees <= _highest_degree(degrees[ready], len(nodes))))
+        if to_dissect := len(nodes) > _MANY_NODES and chosen.mean() < _LEAST_ROUND:
+            break
+        pivots.append(nodes[chosen])
+        touched.append(adjacency[chosen])
+        remaining[pivots[-1]] = False
+        adjacency, nodes = _eliminated(adjacency, nodes, chosen), nodes[~chosen]
+        rows, variables = rows[remaining[variables]], variables[remaining[variables]]
+
+    found: list[Supernode] = []
+    if to_dissect:
+        sequence = _dissected(adjacency, nodes, ~held[nodes] & (degrees < crowded), rows, variables)
+        found = supernodes(nodes[sequence], adjacency[sequence])
+        remaining[nodes[sequence]] = False
+    in_tail = remaining[nodes]
+    reached = np.concatenate([adjacency[in_tail].indices, *(each.below for each in found)])
+    tail = Supernode(nodes[in_tail], border[np.isin(border, reached)])
+
+    left = np.array([nodes.repeat(degrees), adjacency.indices])
+    rounds, by_pivot = np.cumsum(list(map(len, pivots))), sp.vstack(touched, "csr")
+    by_pivot.sort_indices()
+    return Ordering(graph, np.concatenate(pivots), by_pivot, rounds, left[:, left[0] < left[1]], found, tail)
 
 
-def require_memory(graph: Graph, needed: float) -> None:
-    if needed > _memory():
-        raise PlanTooLarge(
-            f"a sparse stage of {graph.variables:,} variables and {graph.rows:,} rows fills in so much that planning "
-            f"its factorisation needs over {needed / 1e9:.0f} GB, and this machine has {_memory() / 1e9:.0f} GB"
-        )
+def _prerequisites(graph: Graph, adjacency: sp.csr_array) -> Int[np.ndarray, "2 pairs"]:
+    """Deferred rows, each with a variable that it waits for.
+
+    An equality waits so that its pivot is more than regularisation. If it has a variable of its own, that is enough:
+    it is then an inequality with its slack. A row that touches the border waits for all, so that the Schur complement
+    is a sum in which nothing is subtracted.
+    """
+    rows, others = adjacency[graph.variables :].nonzero()
+    is_variable = others < graph.variables
+    own = is_variable & (np.diff(adjacency.indptr)[np.where(is_variable, others, 0)] == 1)
+    has_own, on_border = (np.bincount(rows, marks, graph.rows)[rows] > 0 for marks in (own, others >= graph.inner))
+    waits = is_variable & (on_border | ((rows < graph.equalities) & (own | ~has_own)))
+    return np.array([graph.variables + rows[waits], others[waits]])
 
 
-@functools.cache
-def _memory() -> float:
-    return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else np.inf
-
-
-def _is_dense(degree: int, remaining: int, border: int, density: float) -> bool:
+def _is_dense(degree: int, nodes: int, density: float) -> bool:
     """Whether a pivot of this degree is cheaper in the dense tail."""
-    return remaining + border > 20 and degree > density * (remaining + border)
+    return nodes > 20 and degree > density * nodes
+
+
+def _highest_degree(degrees: np.ndarray, nodes: int) -> float:
+    """A round takes pivots of nearly the least degree too, since fewer rounds save more than the fill costs."""
+    if nodes <= _MANY_NODES:
+        return 1.3 * degrees.min() + 2
+    return min(1.3 * np.quantile(degrees, 5 * _LEAST_ROUND) + 2, _HIGH_DEGREE)
+
+
+def _round(adjacency: sp.csr_array, nodes: np.ndarray, undecided: np.ndarray) -> Bool[np.ndarray, "nodes"]:
+    """A maximal independent set of the undecided nodes, which prefers low degrees (Luby, 1986)."""
+    degrees, chosen = np.diff(adjacency.indptr), np.zeros_like(undecided)
+    rank, candidates = (degrees.astype(np.int64) << 32) + nodes * _SHUFFLE % 2**32, np.flatnonzero(undecided)
+    worse, better = candidates[np.array(adjacency[candidates][:, nodes[candidates]].nonzero())]
+    open_edges = rank[worse] > rank[better]
+    while undecided.any():
+        worse, better = worse[open_edges], better[open_edges]
+        winners = undecided.copy()
+        winners[worse] = False
+        chosen, undecided = chosen | winners, undecided & ~winners
+        undecided[worse[winners[better]]] = False
+        open_edges = undecided[worse] & undecided[better]
+    return chosen
+
+
+def _eliminated(adjacency: sp.csr_array, nodes: np.ndarray, chosen: np.ndarray) -> sp.csr_array:
+    """The rows of the other nodes, in which the neighbours of each pivot have become a clique."""
+    rest = adjacency[~chosen]
+    joined, gone = rest + rest[:, nodes[chosen]] @ adjacency[chosen], np.zeros(adjacency.shape[1], bool)
+    gone[nodes[chosen]] = True
+    joined.data = ~gone[joined.indices] & (joined.indices != nodes[~chosen].repeat(np.diff(joined.indptr)))
+    joined.eliminate_zeros()
+    return joined
+
+
+def _dissected(
+    adjacency: sp.csr_array, nodes: np.ndarray, chosen: np.ndarray, rows: np.ndarray, variables: np.ndarray
+) -> Int[np.ndarray, "_"]:
+    """The places of the chosen nodes in a good order. Each row is moved behind its variables, perhaps to the tail."""
+    turn = np.full(adjacency.shape[1], np.inf)
+    turn[nodes[chosen]] = turns(adjacency[chosen][:, nodes[chosen]])
+    np.maximum.at(turn, rows, turn[variables] + 0.5)
+    return np.argsort(turn[nodes], kind="stable")[: np.isfinite(turn).sum()]

@@ -13,15 +13,15 @@ import numpy as np
 from jaxtyping import Int
 
 from ..._jax import targets
-from .ordering import Graph, Rounds, order, require_memory
+from .fronts import fronts_for
+from .graph import Graph
+from .ordering import Ordering, order
 
 Table = Int[np.ndarray, "fields chunks width"]
 
 _CACHED_ENTRIES = 16_384
 _MOST_ENTRIES = 2**27
 """Of a chunk on an accelerator, over all scenarios: a gigabyte in float64."""
-_BYTES_AN_UPDATE = 100
-"""What listing one takes, with the copies that compiling makes."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -41,16 +41,10 @@ class PivotSchedule:
     border_updates: list[np.ndarray]
     """(place in the border's own block, left, right, pivot), for one triangle. These are summed over scenarios."""
     pivots: Int[np.ndarray, "pivots"]
+    front_slots: Int[np.ndarray, "given"]
+    """Those of the `FrontSchedule`'s pairs."""
     tail: Int[np.ndarray, "tail"]
     tail_slots: Int[np.ndarray, "tail tail_and_border"]
-
-    @property
-    def nodes(self) -> int:
-        return self.graph.entries.shape[0]
-
-    @property
-    def border(self) -> int:
-        return self.nodes - self.graph.variables - self.graph.rows
 
     def update_chunks(self, count: int) -> list[Table]:
         return _chunks(self.updates, (self.slots - 1, *self._zero_over_one, 0), count)
@@ -92,30 +86,31 @@ def _table(rounds: list[np.ndarray], padding: tuple[int, ...], width: int) -> Ta
 
 @functools.lru_cache(maxsize=32)
 def schedule_for(graph: Graph) -> PivotSchedule:
-    ordering, nodes, inner = order(graph), graph.entries.shape[0], graph.variables + graph.rows
-    require_memory(graph, _BYTES_AN_UPDATE * np.square(ordering.degrees).sum() / 2)
+    ordering, nodes, inner = order(graph), graph.size, graph.inner
 
     def key(first: np.ndarray, second: np.ndarray) -> np.ndarray:
         """Sorts the diagonal first."""
         low, high = np.minimum(first, second), np.maximum(first, second)
         return np.where(low == high, low, (low + 1) * nodes + high)
 
-    rounds = _levels(ordering.rounds, nodes)
-    columns = [_column_entries(pivots) for pivots in rounds]
-    tail = ordering.tail
+    levels = [(ordering.pivots[chosen], ordering.touched[chosen]) for chosen in _levels(ordering)]
+    columns = [(touched.indices.astype(int), pivots.repeat(np.diff(touched.indptr))) for pivots, touched in levels]
+    tail, in_fronts = ordering.tail.pivots, fronts_for(graph).pairs
     tail_keys = key(tail[:, None], np.r_[tail, inner:nodes][None])
-    keys = np.unique(np.concatenate([np.arange(nodes), tail_keys.ravel(), *(key(*entries) for entries in columns)]))
+    keys = [np.arange(nodes), tail_keys.ravel(), key(*in_fronts), *(key(*entries) for entries in columns)]
+    keys = np.unique(np.concatenate(keys))
 
     def slot(first: np.ndarray, second: np.ndarray) -> np.ndarray:
         return np.searchsorted(keys, key(first, second))
 
     updates, border_updates = [], [np.zeros((4, 0), np.int64)]
-    for pivots in rounds:
-        low, high, pivot = _pairs(pivots)
-        factors = np.array([slot(low, pivot), slot(high, pivot), pivot])
+    for (_, touched), (node, of_entry) in zip(levels, columns, strict=True):
+        pairs = _pairs(touched.indptr)
+        (low, high), pivot = node[pairs], of_entry[pairs[0]]
+        factors = np.array([*slot(node, of_entry)[pairs], pivot])
         push = np.where((low < graph.variables) == (pivot < graph.variables), -1, 1) * (low == high)
         updates.append(np.vstack([slot(low, high), factors, push])[:, low < inner])
-        border_updates.append(np.vstack([(low - inner) * (nodes - inner) + high - inner, factors])[:, low >= inner])
+        border_updates.append(np.vstack([(low - inner) * graph.border + high - inner, factors])[:, low >= inner])
 
     return PivotSchedule(
         graph=graph,
@@ -124,32 +119,25 @@ def schedule_for(graph: Graph) -> PivotSchedule:
         updates=updates,
         columns=[np.array([node, pivot, slot(node, pivot)]) for node, pivot in columns],
         border_updates=[np.concatenate(border_updates, axis=1)],
-        pivots=np.setdiff1d(np.arange(inner), tail),
+        pivots=np.sort(ordering.pivots),
+        front_slots=slot(*in_fronts),
         tail=tail,
         tail_slots=np.searchsorted(keys, tail_keys),
     )
 
 
-def _levels(rounds: Rounds, nodes: int) -> Rounds:
-    """The levels of the elimination tree, which are the fewest rounds that give the same factor."""
-    earliest = np.zeros(nodes, int)
-    levels: Rounds = []
-    for node, touched in itertools.chain(*rounds):
-        levels += [[]] if earliest[node] == len(levels) else []
-        levels[earliest[node]].append((node, touched))
-        earliest[touched] = np.maximum(earliest[touched], earliest[node] + 1)
-    return levels
+def _levels(ordering: Ordering) -> list[np.ndarray]:
+    """The single pivots by their height in the elimination tree. These are the fewest rounds for the same factor."""
+    height = np.zeros(ordering.graph.size, int)
+    for start, end in itertools.pairwise(ordering.rounds):
+        above = (height[ordering.pivots[start:end]] + 1).repeat(ordering.degrees[start:end])
+        np.maximum.at(height, ordering.touched[start:end].indices, above)
+    return [np.flatnonzero(height[ordering.pivots] == level) for level in np.unique(height[ordering.pivots])]
 
 
-def _column_entries(pivots: list[tuple[int, np.ndarray]]) -> tuple[np.ndarray, np.ndarray]:
-    nodes, touched = zip(*pivots, strict=True)
-    return np.concatenate(touched), np.repeat(nodes, [len(column) for column in touched])
-
-
-def _pairs(pivots: list[tuple[int, np.ndarray]]) -> np.ndarray:
-    """(low, high, pivot) for each pair of nodes that a pivot touches."""
-    triangle = functools.cache(lambda size: np.array(np.triu_indices(size)))
-    pairs = [touched[triangle(len(touched))] for _, touched in pivots]
-    return np.vstack(
-        [np.concatenate(pairs, axis=1), np.repeat([node for node, _ in pivots], [part.shape[1] for part in pairs])]
-    )
+def _pairs(starts: np.ndarray) -> Int[np.ndarray, "2 pairs"]:
+    """Each entry with itself, and with each later one of its column."""
+    entry = np.arange(starts[-1])
+    later = starts[1:].repeat(np.diff(starts)) - entry
+    low = entry.repeat(later)
+    return np.array([low, low + np.arange(len(low)) - (np.cumsum(later) - later).repeat(later)])

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from ..._cones.frame_map import FrameMap
 from ..._jax.devices import Devices
@@ -18,11 +18,13 @@ from ..._sparse import Pattern
 from .. import frames
 from ..cost_matrix import CostMatrix
 from ..faults import Convexity, convexity_margin
-from ..packed.sparse import PackedSparse, is_definite, sparse_grouping
+from ..packed.ldl import is_definite
+from ..packed.sparse import PackedSparse, sparse_grouping
 from ..schur import SchurComplement
-from .factor import SparseLDL, eliminate, has_positive_pivots
+from .extensive import ExtensiveFactor, cheaper_whole
+from .factor import SparseLDL, Work, eliminate, has_positive_pivots
+from .graph import Graph, tail_density
 from .matrix import Entries, SparseForms, SparseMatrix, diagonal_of
-from .ordering import Graph, tail_density
 from .schedule import schedule_for
 
 Term = tuple[np.ndarray, np.ndarray, Float[Array, "#K _"]]
@@ -50,10 +52,18 @@ class SparseStage(AbstractStage):
 
     def factor(self, equations: StageEquations, schur_complement: SchurComplement | None = None) -> "_SparseFactor":
         schedule = schedule_for(self.graph(() if schur_complement is None else schur_complement.columns))
-        slots = eliminate(schedule, [values for *_, values in self._terms(equations)], equations.pivot_shift)
+        slots = eliminate(schedule, [values for *_, values in self.terms(equations)], equations.pivot_shift)
         held_block = None if schur_complement is None else schur_complement.matrix
         ldl = SparseLDL.of(schedule, slots, equations.pivot_shift, self.parents, held_block)
         return _SparseFactor(ldl, self.linked, None if self.T is None else self.T.parts[0].pattern.shape[1])
+
+    def extensive_plan(self, stages: Sequence[Any]) -> Graph | None:
+        return cheaper_whole(stages)
+
+    def factor_whole(
+        self, stages: Sequence[Any], plan: Graph, equations: Sequence[StageEquations], on_kernels: bool
+    ) -> ExtensiveFactor:
+        return ExtensiveFactor.of(stages, plan, equations, on_kernels)
 
     def in_frame(self, maps: Sequence[FrameMap], first_size: int) -> "SparseStage":
         A, T, projected_rows = frames.sparse(self, self.A, self.T, maps) if maps else (self.A, self.T, ())
@@ -74,20 +84,23 @@ class SparseStage(AbstractStage):
     def graph(self, held: tuple[int, ...] = ()) -> Graph:
         """That of the Newton matrix. A Schur complement will be added among the `held` variables."""
         n, m = self.size, self.b.shape[1]
+        entries = Pattern(list(np.concatenate(self.positions(), axis=1)), (n + m + len(self.linked),) * 2)
+        return Graph(entries, n, m, self.equalities, held, tail_density(self.count))
+
+    def positions(self) -> list[Int[np.ndarray, "2 _"]]:
+        """Those of each of the `terms`."""
+        n, m = self.size, self.b.shape[1]
         positions: list[Any] = []
 
         def note_positions(stage: SparseStage) -> None:
             v, rows = (jnp.ones((stage.count, size), stage.q.dtype) for size in (n, m))
             equations = StageEquations(stage.Q and stage.Q.at(v), rows[:, stage.linear_rows :], v, rows, v.sum())
-            positions.extend(term[:2] for term in stage._terms(equations))
+            positions.extend(np.array(term[:2]) for term in stage.terms(equations))
 
         jax.eval_shape(note_positions, self)
-        entries = Pattern(list(np.concatenate(positions, axis=1)), (n + m + len(self.linked),) * 2)
-        # Deferring the rows that involve x makes the Schur complement a sum in which nothing is subtracted.
-        deferred = set(range(self.equalities)) | set(() if self.T is None else self.T.positions()[0].tolist())
-        return Graph(entries, n, m, tuple(n + row for row in sorted(deferred)), held, tail_density(self.count))
+        return positions
 
-    def _terms(self, equations: StageEquations) -> Iterator[Term]:
+    def terms(self, equations: StageEquations) -> Iterator[Term]:
         n, inner = self.size, self.size + self.b.shape[1]
         diagonal = jnp.concatenate([equations.diagonal + self.probability * self.P.added, -equations.W], axis=1)
         yield np.arange(inner), np.arange(inner), diagonal
@@ -136,13 +149,14 @@ def _upper(indices: Sequence[np.ndarray], values: Array) -> Term:
 
 
 def _is_definite(matrix: Entries, added: Float[Array, "#K n"]) -> Bool[Array, "#K"]:
+    """Its terms come in the order of the Newton matrix's, so that a stage without rows is planned only once."""
     rows, columns, values = _upper(matrix.pattern.indices, matrix.values)
     diagonal = np.arange(added.shape[1])
-    entries = Pattern((np.r_[rows, diagonal], np.r_[columns, diagonal]), matrix.pattern.shape)
+    entries = Pattern((np.r_[diagonal, rows], np.r_[diagonal, columns]), matrix.pattern.shape)
     graph = Graph(entries, len(diagonal), tail_density=tail_density(max(len(values), len(added))))
     if routine_call.in_use():
-        return is_definite(graph, values, added)
-    return has_positive_pivots(schedule_for(graph), eliminate(schedule_for(graph), [values, added]))
+        return is_definite(graph, added, values)
+    return has_positive_pivots(schedule_for(graph), eliminate(schedule_for(graph), [added, values]))
 
 
 @record
@@ -155,7 +169,7 @@ class _SparseFactor:
     def schur_complement(self, devices: Devices) -> SchurComplement:
         return SchurComplement(self.linked, devices.sum(self.ldl.schur))
 
-    def forward(self, a: Variables, c: GeneralRows) -> tuple[tuple[Array, Array], Array | None]:
+    def forward(self, a: Variables, c: GeneralRows) -> tuple[Work, Array | None]:
         work, schur_rhs = self.ldl.forward(jnp.concatenate([a.T, c.T]))
         if self.first_size is None:
             return work, None
@@ -163,7 +177,7 @@ class _SparseFactor:
             schur_rhs
         )
 
-    def backward(self, work: tuple[Array, Array], dx: Array | None) -> tuple[Variables, GeneralRows]:
+    def backward(self, work: Work, dx: Array | None) -> tuple[Variables, GeneralRows]:
         at_border = jnp.zeros((1, 0), work[0].dtype) if dx is None else dx[:, np.array(self.linked, int)]
         dv, ddual = jnp.split(self.ldl.backward(work, at_border), [self.ldl.schedule.graph.variables])
         return dv.T, ddual.T

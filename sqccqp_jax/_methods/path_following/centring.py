@@ -68,7 +68,7 @@ def _scenario_step(scales: Scales, aim: RowVector, regularisation: Regularisatio
     # regularisation then leaves its multipliers alone, and leaves a residual that the next step in x removes.
     system, point = scales.system, scales.point
     residuals = system.residuals(point)
-    kkt = KKT.factor(scales, residuals.Qv, regularisation)
+    kkt = KKT.factor(scales, residuals.Qv, regularisation, by_scenario=True)
     held = dataclasses.replace(kkt.factorisation, factors=(None, *kkt.factorisation.factors[1:]))
     solution = dataclasses.replace(kkt, factorisation=held).solve(right_side(system, point, residuals, aim))
     return NewtonStep.of(system, point, aim, solution)

@@ -35,9 +35,14 @@ def cold_start(system: System, weights: RowVector, target: RowVector | None) -> 
 
     units, settings = system.units, system.settings
     v = system.join(map(inside, system.stages, system.split(units.v)))
-    sizes = jnp.maximum(jnp.abs(system.constraints(v, system.Q(v))), settings.start_slack * units.rows)
+    sizes = jnp.maximum(jnp.abs(system.constraints(v, Qv := system.Q(v))), settings.start_slack * units.rows)
     slack, cones = system.cones.cold_start(sizes)
     product = settings.start_mu * units.mu * weights
+    # A variable that is in thousands of rows feels all their multipliers. It would be pushed far out, and come back
+    # past one row at a time.
+    force = system.adjoint(Qv, cones.to_rest(jnp.where(system.inequality, product / slack, 0)))
+    push = system.max(system.magnitude(force) / (system.magnitude(system.q) + units.cost * units.prices.v))
+    product /= jnp.maximum(push / settings.start_push, 1)
     product = product if target is None else product + 2 * target
     others = (system.equality | ~system.present).astype(system.dtype)
     return Point(

@@ -8,6 +8,7 @@
 #include <mutex>
 #include <new>
 #include <string>
+#include <utility>
 
 #ifdef __linux__
 #include <sys/mman.h>
@@ -99,9 +100,9 @@ Pages::Pages(Index bytes) : bytes_(bytes), data_(bytes < kHugePage ? nullptr : k
 
 Pages::~Pages() { bytes_ < kHugePage ? std::free(data_) : kept.put({data_, bytes_}); }
 
-void* thread_memory(std::size_t bytes) {
-  thread_local std::unique_ptr<Pages> pages;
-  thread_local std::size_t size = 0;
+void* thread_memory(std::size_t bytes, Use use) {
+  thread_local std::pair<std::unique_ptr<Pages>, std::size_t> by_use[int(Use::kCount)];
+  auto& [pages, size] = by_use[int(use)];
   if (!pages || bytes > size) {
     pages = std::make_unique<Pages>(bytes + 1);
     size = bytes;

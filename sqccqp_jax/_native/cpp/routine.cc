@@ -7,6 +7,7 @@
 #include <initializer_list>
 
 #include "algebra.h"
+#include "panels.h"
 #include "sparse.h"
 
 namespace sqccqp {
@@ -62,7 +63,7 @@ void apply(const Operation& op, T c, V* to, const A* a, const V* b, const std::i
 }
 
 template <class T, class V>
-void perform(const Operation& op, T c, V* to, V* a, const V* b, const std::int32_t* table) {
+void perform(const Operation& op, T c, V* to, V* a, const V* b, const std::int32_t* table, Team* team) {
   const Index m = op.m, n = op.n, to_step = op.to.stride, b_step = op.b.stride;
   switch (op.code) {
     case Code::kClear:
@@ -95,6 +96,12 @@ void perform(const Operation& op, T c, V* to, V* a, const V* b, const std::int32
       return sweep_down(to, b, SparseColumns(table, m), m);
     case Code::kSweepUp:
       return sweep_up(to, b, SparseColumns(table, m), m);
+    case Code::kFactorPanels:
+      return factor_panels<T>(to, a, *b, Panels(table, m, n, op.p), team);
+    case Code::kPanelsDown:
+      return sweep_panels_down(to, a, b, Panels(table, m, n, op.p), team);
+    case Code::kPanelsUp:
+      return sweep_panels_up(to, b, Panels(table, m, n, op.p), team);
     default:
       return apply(op, c, to, a, b, table);
   }
@@ -205,7 +212,7 @@ class Interpreter {
     V *to = views_[op.to.window].lanes + start(op.to), *b = views_[op.b.window].lanes + start(op.b);
     const std::int32_t* table = routine_.table + op.table;
     if (a.access == Access::kScalars) return apply(op, c, to, a.first + start(op.a), b, table);
-    perform(op, c, to, a.lanes + start(op.a), b, table);
+    perform(op, c, to, a.lanes + start(op.a), b, table, task_.team);
   }
 
   void open(View& view, bool summing) {

@@ -65,6 +65,9 @@ enum class Code : Index {
   kEliminate,        // see `SparseColumns`
   kSweepDown,        // to = (L D)⁻¹ to, for the m columns that kEliminate left in b
   kSweepUp,          // to = L'⁻¹ to
+  kFactorPanels,     // see `Panels`
+  kPanelsDown,       // to = (L D)⁻¹ to, for the panels that kFactorPanels left in b. `a` is zeros to work in
+  kPanelsUp,         // to = L'⁻¹ to
 };
 
 struct Operation {
@@ -94,6 +97,40 @@ struct SparseUpdates {
   const std::int32_t* pairs;   // For each update, an earlier column and its entry in this column's row.
 };
 
+// The most columns in a panel. With so many, a tile of rows and the scaled columns stay in the first cache.
+constexpr Index kPanelWidth = 48;
+// A vector may be read from a panel's last entry on, so there is room for the widest after the pivots' panels.
+constexpr Index kPanelPadding = 16;
+
+// The table of n panels. A panel is adjacent columns of a lower triangle that have the same rows, stored one after
+// another from the diagonal down. The first m panels are those of a factor L D, with D inverted.
+//
+// kFactorPanels finds those in place in `to`, and subtracts their terms from the others, which are in `a`. `b[0]` is
+// the pivots' shift. The first panels fall into p tasks, none of which updates another.
+struct Panels {
+  Panels(const std::int32_t* table, Index m, Index n, Index p)
+      : pivots(m),
+        count(n),
+        tasks(p),
+        firsts(table),
+        row_starts(firsts + n + 1),
+        value_starts(row_starts + n + 1),
+        update_starts(value_starts + n + 1),
+        task_starts(update_starts + n + 1),
+        signs(task_starts + p + 1),
+        rows(signs + columns()),
+        updates(rows + row_starts[n]) {}
+  Index columns() const { return firsts[count]; }
+  Index first_shared() const { return firsts[task_starts[tasks]]; }  // The first column after the tasks'.
+
+  Index pivots, count, tasks;
+  const std::int32_t *firsts, *row_starts, *value_starts, *update_starts;  // Of each panel, and past the last.
+  const std::int32_t* task_starts;                                         // The first panel of each.
+  const std::int32_t* signs;                                               // Of each column's pivot.
+  const std::int32_t* rows;     // A panel's rise, and begin with its own columns.
+  const std::int32_t* updates;  // For each, an earlier panel and the place of its first row in this one's columns.
+};
+
 struct Buffer {
   void* data;
   Index size;
@@ -114,16 +151,25 @@ enum class Lanes { kScenarios, kMembers, kEntries };
 // Vectors that work side by side on small problems. Larger ones take one, so that a group stays in cache.
 constexpr int kMostVectors = 4;
 
+class Team;
+
+// These are `Team`'s own methods, for code that is compiled for several instruction sets. A null team has one thread.
+Index threads(const Team* team);
+void share(Team* team, Index tasks, void (*run)(const void* work, Index task), const void* work);
+
 // Some of the scenarios, which begin at a whole number of lanes.
 struct Task {
   Lanes lanes;
   Index vectors;  // 1 or kMostVectors.
   Index first_scenario, end_scenario;
   void* sums;  // What the sum over them is added to.
+  Team* team;  // Null unless this is the routine's only task, whose large operations the threads may then share.
 };
 
-// Memory for this thread, aligned for any vector, that lasts until the next call.
-void* thread_memory(std::size_t bytes);
+enum class Use { kOperands, kPanels, kCount };
+
+// Memory for this thread, aligned for any vector, that lasts until the next call for the same use.
+void* thread_memory(std::size_t bytes, Use use = Use::kOperands);
 
 // `routine.cc` is compiled once for each width of vector, in bytes.
 template <class T, int kBytes>

@@ -69,9 +69,10 @@ class RoutineChecker {
         if (start < 0 || start > routine_.windows[slices[i].window].entries - needed[i]) return false;
     const auto role = [&](const Slice& slice) { return routine_.windows[slice.window].role; };
     const bool a_in_lanes = op.code == Code::kProduct || op.code == Code::kGram || op.code == Code::kPick;
+    const bool writes_a = op.code == Code::kEliminate || op.code == Code::kFactorPanels || op.code == Code::kPanelsDown;
     return role(op.to) >= Role::kWrite && role(op.b) != Role::kCoefficients &&
            !(a_in_lanes && role(op.a) == Role::kCoefficients) &&
-           (op.code != Code::kEliminate || role(op.a) == Role::kScratch);
+           (!writes_a || role(op.a) == Role::kScratch);
   }
 
   Extents extents(const Operation& op) const {
@@ -124,8 +125,50 @@ class RoutineChecker {
       case Code::kSweepDown:
       case Code::kSweepUp:
         return has_columns(op, m) ? Extents{n, 0, routine_.table[op.table + m]} : kInvalid;
+      case Code::kFactorPanels:
+      case Code::kPanelsDown:
+      case Code::kPanelsUp:
+        return extents_of_panels(op);
     }
     return kInvalid;
+  }
+
+  Extents extents_of_panels(const Operation& op) const {
+    const Index m = op.m, n = op.n, p = op.p, heads = 4 * (n + 1) + p + 1;
+    if (m > n || !has_table(op, heads)) return kInvalid;
+    const std::int32_t* table = routine_.table + op.table;
+    for (Index list = 0; list < 5; ++list)
+      if (!are_starts(table + list * (n + 1), list < 4 ? n : p, list == 0)) return kInvalid;
+    if (!has_table(op, heads + table[n] + table[2 * n + 1] + 2 * Index(table[4 * n + 3]))) return kInvalid;
+    const Panels panels(table, m, n, p);
+    if (panels.task_starts[p] > m) return kInvalid;
+    for (Index j = 0; j < n; ++j)
+      if (!has_shape(panels, j) || (op.code == Code::kFactorPanels && !has_updates(panels, j))) return kInvalid;
+    const Index entries = panels.value_starts[m], columns = panels.columns();
+    if (op.code == Code::kFactorPanels) return {entries + kPanelPadding, panels.value_starts[n] - entries, 1};
+    return {columns, op.code == Code::kPanelsDown ? p * (columns - panels.first_shared()) : 0, entries};
+  }
+
+  static bool has_shape(const Panels& panels, Index j) {
+    const std::int32_t* rows = panels.rows + panels.row_starts[j];
+    const Index first = panels.firsts[j], width = panels.firsts[j + 1] - first;
+    const Index height = panels.row_starts[j + 1] - panels.row_starts[j];
+    if (width > kPanelWidth || height < width) return false;
+    bool rising = true;
+    for (Index i = 1; i < height; ++i) rising &= rows[i - 1] < rows[i];
+    return rising && rows[0] == first && rows[width - 1] == first + width - 1 && rows[height - 1] < panels.columns() &&
+           panels.value_starts[j + 1] - panels.value_starts[j] == width * height - triangle(width - 1);
+  }
+
+  static bool has_updates(const Panels& panels, Index j) {
+    for (Index update = panels.update_starts[j]; update < panels.update_starts[j + 1]; ++update) {
+      const Index from = panels.updates[2 * update], left = panels.updates[2 * update + 1];
+      if (!within(from, std::min(j, panels.pivots))) return false;
+      const Index start = panels.row_starts[from];
+      if (!within(left, panels.row_starts[from + 1] - start) || panels.rows[start + left] < panels.firsts[j])
+        return false;
+    }
+    return true;
   }
 
   bool has_table(const Operation& op, Index size) const {

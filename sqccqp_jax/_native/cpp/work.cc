@@ -105,6 +105,13 @@ const Loops& loops_for([[maybe_unused]] Plan plan) {
   return loops<16>();
 }
 
+Index threads(const Team* team) { return team ? team->threads() : 1; }
+
+void share(Team* team, Index tasks, void (*run)(const void* work, Index task), const void* work) {
+  Team alone;
+  (team ? *team : alone).run(tasks, [=](Index task) { run(work, task); });
+}
+
 char* Work::partial_sums(Index bytes) {
   if (const std::size_t needed = bytes / sizeof(double) + 1; needed > partial_sums_.size())
     partial_sums_.resize(needed);
@@ -220,10 +227,11 @@ void Work::run_routine(const Call& call) {
 
   const Index entries = sum.size * sum.width;
   T* const partial = reinterpret_cast<T*>(partial_sums(cuts.count * entries * sizeof(T)));
+  Team* const team = cuts.count == 1 ? &team_ : nullptr;
   team_.run(cuts.count, [&](Index cut) {
     T* sums = cut ? partial + cut * entries : static_cast<T*>(sum.data);
     std::fill_n(sums, entries, 0);
-    interpreter<T>(vector_bytes)(routine, {lanes, vectors, cuts.first(cut), cuts.end(cut), sums});
+    interpreter<T>(vector_bytes)(routine, {lanes, vectors, cuts.first(cut), cuts.end(cut), sums, team});
   });
   for (Index cut = 1; cut < cuts.count; ++cut)
     for (Index i = 0; i < entries; ++i) static_cast<T*>(sum.data)[i] += partial[cut * entries + i];

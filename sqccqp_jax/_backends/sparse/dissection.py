@@ -1,7 +1,6 @@
-"""An order of elimination for a large graph, by SuperLU's multiple minimum degree.
+"""An order of elimination for a large graph: nested dissection, by METIS (Karypis and Kumar, 1998).
 
-The method is Liu's, "Modification of the minimum-degree algorithm by multiple elimination" (1985). On a graph without
-small separators, such as a random one, it takes minutes and saves little. Such a part goes last, by its degrees.
+Where METIS is not installed, SuperLU's multiple minimum degree (Liu, 1985) stands in, at several times the fill.
 """
 
 import numpy as np
@@ -17,6 +16,19 @@ _WALK_STEPS = 60
 
 def turns(adjacency: sp.csr_array) -> Int[np.ndarray, "nodes"]:
     """When to eliminate each node."""
+    try:
+        import pymetis
+    except ImportError:
+        return _by_minimum_degree(adjacency)
+    if not adjacency.nnz:
+        return np.arange(adjacency.shape[0])
+    adjacency.sort_indices()
+    starts, neighbours = (part.astype(pymetis.zero_copy_dtype()) for part in (adjacency.indptr, adjacency.indices))
+    return np.asarray(pymetis.nested_dissection(pymetis.CSRAdjacency(starts, neighbours))[1])
+
+
+def _by_minimum_degree(adjacency: sp.csr_array) -> Int[np.ndarray, "nodes"]:
+    """On a graph without small separators it takes minutes and saves little. Such a part goes last, by its degrees."""
     turn, separable = adjacency.shape[0] + np.diff(adjacency.indptr), ~_expander(adjacency)
     if count := separable.sum():
         # SciPy gives the order only with a factorisation. An incomplete one, which drops every entry, costs nothing.
