@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._cones.frame_map import add_at, take
 from .._jax import targets
 from .._kkt.conjugate_gradients import Map, conjugate_gradients
 
@@ -56,8 +57,11 @@ def fit_logs(data: Data, size: int) -> Float[Array, "size"]:
     dtype, present = data.magnitude.dtype, (data.magnitude > 0) & (data.magnitude < jnp.inf)
     powers, trusts = (1, 2, 0, 0, 0), (1, _CURVATURE_TRUST, 1, 1, _BOUND_TRUST)
     power, trust = (np.array(by_kind, dtype)[data.kind] for by_kind in (powers, trusts))
-    scaling, adjoint = _incidence(data, power, -np.ones_like(power), size)
-    _, squared_adjoint = _incidence(data, power**2, np.ones_like(power), size)
+    scaling, adjoint = _incidence(data.row, data.column, power, -np.ones_like(power), size)
+    _, squared_adjoint = _incidence(data.row, data.column, power**2, np.ones_like(power), size)
+    # The other data concern one unit each, and so add only to the diagonal of the normal equations.
+    ties = np.flatnonzero(power)
+    of_ties, from_ties = _incidence(data.row[ties], data.column[ties], power[ties], -np.ones_like(power[ties]), size)
     # A right-hand side is met by the sum of its row's terms, so it is larger than any one of them.
     terms = jax.ops.segment_sum((present & (power > 0)).astype(dtype), data.row, size)[data.row]
     target = -jnp.log(jnp.where(present, data.magnitude / jnp.sqrt(jnp.where(power > 0, 1, jnp.maximum(terms, 1))), 1))
@@ -70,10 +74,11 @@ def fit_logs(data: Data, size: int) -> Float[Array, "size"]:
         outlying = jnp.where(dragged, 0, misfit / _OUTLIER)
         share = jnp.exp(-_irrelevance(data, present, misfit, size)) / (1 + outlying**2)
         weight = jnp.where(present, trust * jnp.where(fits > 0, share, 1), 0)
-        diagonal = squared_adjoint(weight) + _FIT_RIDGE
+        diagonal, tying = squared_adjoint(weight) + _FIT_RIDGE, weight[ties]
+        alone = jax.ops.segment_sum(jnp.where(power > 0, 0, weight), data.row, size) + _FIT_RIDGE
 
         def normal(logs: Array) -> Array:
-            return adjoint(weight * scaling(logs)) + _FIT_RIDGE * logs
+            return from_ties(tying * of_ties(logs)) + alone * logs
 
         change, _ = conjugate_gradients(
             normal,
@@ -88,17 +93,18 @@ def fit_logs(data: Data, size: int) -> Float[Array, "size"]:
     return jax.lax.fori_loop(0, _FITS, refit, jnp.zeros(size, target.dtype))
 
 
-def _incidence(data: Data, at_column: np.ndarray, at_row: np.ndarray, size: int) -> tuple[Map, Map]:
+def _incidence(
+    row: np.ndarray, column: np.ndarray, at_column: np.ndarray, at_row: np.ndarray, size: int
+) -> tuple[Map, Map]:
     """The product by a matrix with these two entries for each datum, and by its transpose."""
     if len(at_row) * size <= _DENSE_ENTRIES and not targets.current().planned:
         matrix = np.zeros((len(at_row), size), at_row.dtype)
-        for ends, values in ((data.column, at_column), (data.row, at_row)):
+        for ends, values in ((column, at_column), (row, at_row)):
             matrix[np.arange(len(matrix)), ends] += values
         return lambda logs: jnp.dot(logs, matrix.T), lambda force: jnp.dot(force, matrix)
-    ends = np.concatenate([data.column, data.row])
     return (
-        lambda logs: at_column * logs[data.column] + at_row * logs[data.row],
-        lambda force: jax.ops.segment_sum(jnp.concatenate([at_column * force, at_row * force]), ends, size),
+        lambda logs: at_column * take(logs, column) + at_row * take(logs, row),
+        lambda force: add_at(add_at(jnp.zeros(size, force.dtype), column, at_column * force), row, at_row * force),
     )
 
 

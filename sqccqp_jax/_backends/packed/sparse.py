@@ -21,12 +21,14 @@ from .symbolic import symbolic_for
 
 _USUAL_COLUMN = 4
 """The entries in a column of the factor. Real stochastic programs have 3 to 8."""
+_FEW, _LONG = 4, 50_000
+"""So few scenarios of more entries get a thread each. Side by side in the lanes they would all run on one."""
 
 
 def sparse_grouping(stage: Any, entries: int = 0) -> Grouping:
     """The flat vectors are laid out before the factor's entries are known, so its nodes decide whether it is small."""
     likely = _USUAL_COLUMN * (stage.size + stage.b.shape[1])
-    grouping = Grouping.of(stage.count, stage.q.dtype, likely, MOST_IN_LANES)
+    grouping = Grouping.of(stage.count, stage.q.dtype, likely, _LONG if stage.count <= _FEW else MOST_IN_LANES)
     return grouping if entries <= MOST_IN_LANES else grouping._replace(block=1)
 
 

@@ -74,8 +74,10 @@ def order(graph: Graph) -> Ordering:
         chosen = _round(adjacency, nodes, ready & (degrees <= _highest_degree(degrees[ready], len(nodes))))
         if to_dissect := len(nodes) > _MANY_NODES and chosen.mean() < _LEAST_ROUND:
             break
-        pivots.append(nodes[chosen])
-        touched.append(adjacency[chosen])
+        # Columns of one length come together, so that a processor foresees their loops.
+        in_turn = np.flatnonzero(chosen)[np.argsort(degrees[chosen], kind="stable")]
+        pivots.append(nodes[in_turn])
+        touched.append(adjacency[in_turn])
         remaining[pivots[-1]] = False
         adjacency, nodes = _eliminated(adjacency, nodes, chosen), nodes[~chosen]
         rows, variables = rows[remaining[variables]], variables[remaining[variables]]
