@@ -27,7 +27,7 @@ from sqccqp_jax._settings import BY_PRECISION
 
 from . import planted, planted_cones
 from .awkward import SHAPES, STATUSES, awkward_case
-from .families import dispatch, portfolio, random_qcqp
+from .families import dispatch, portfolio, random_qcqp, waterworks
 from .models import MODELS
 from .timing import print_table
 
@@ -47,6 +47,7 @@ def _only_after_a_ray(runs, system, latest, *others, update=restarts._Runs.updat
 ABLATIONS = {
     "Nothing": {},
     "First stage's weight": {"first_stage_power": 0},
+    "Lower start": {"start_push": math.inf},
     "Smaller σ": {"max_centring_factor": 1},
     "Overshooting": {"overshoot": 1},
     "Recentring": {"recentring": 0},
@@ -68,6 +69,7 @@ FAMILIES = {
     "socp": lambda seed, scenarios: random_qcqp(scenarios // 5, 10, 10, 1, 3, 0, seed, cones=(4, 4, 7)),
     "portfolio": lambda seed, scenarios: portfolio(scenarios // 10, seed=seed),
     "dispatch": lambda seed, scenarios: sq.sparsify(dispatch(scenarios // 10, seed)),
+    "waterworks": lambda seed, scenarios: waterworks(2, scenarios // 2, seed),
 }
 PRECISIONS = {"float64": (1.0, 4, 6, 1e-4), "float32": (0.35, 2, 3, 2e-2)}
 """The strength of the planted changes, the spreads of the awkward and the applied data, and the error allowed."""

@@ -190,6 +190,43 @@ def heated_plate(side=100, seed=0):
     return sq.Problem(sq.Stage(cost, eq=balance, lower=-limit, upper=limit))
 
 
+def commitment(K, hours, seed=0, units=50):
+    """Promise each unit's output in each hour. Then follow the load within the ramps, and pay for straying."""
+    rng, n = np.random.default_rng(seed), units * hours
+    rating, fuel = rng.uniform(40, 400, units), rng.uniform(15, 70, units)
+    daily = 0.6 - 0.15 * np.cos(2 * np.pi * np.arange(hours) / 24)
+    load = rating.sum() * daily * rng.uniform(0.9, 1.1, (K, hours))
+    # Outputs go hour by hour. A scenario's variables are the outputs, and how far each is above and below its promise.
+    step = sp.eye_array(n - units, n, k=units) - sp.eye_array(n - units, n)
+    ramps, ramp_limit = sp.vstack([step, -step], "csr"), np.tile(rating / 4, 2 * (hours - 1))
+    strays = sp.hstack([sp.eye_array(n), -sp.eye_array(n), sp.eye_array(n)])
+    supply = sp.kron(sp.eye_array(hours), np.ones((1, units))) @ sp.eye_array(n, 3 * n)
+    fuel, rating = np.tile(fuel, hours), np.tile(rating, hours)
+    follow = sq.Stage(
+        sq.Cost(np.r_[np.zeros(n), 1.4 * fuel, -0.6 * fuel]),
+        eq=sq.Linear(sp.vstack([supply, strays]), np.c_[load, np.zeros((K, n))], -sp.eye_array(hours + n, n, k=-hours)),
+        ineq=sq.Linear(ramps @ sp.eye_array(n, 3 * n), ramp_limit),
+        lower=0.0,
+        upper=np.tile(rating, 3),
+    )
+    return sq.Problem(sq.Stage(sq.Cost(fuel), ineq=sq.Linear(ramps, ramp_limit), lower=0.0, upper=rating), follow)
+
+
+def waterworks(K, hours, seed=0):
+    """Size a pump and a tank. Then in each hour pump at that hour's tariff, store water, or buy it in."""
+    rng, time, each = np.random.default_rng(seed), np.arange(hours), sp.eye_array(hours)
+    use = 1000 * (1 + 0.5 * np.sin(time * np.pi / 12) + 0.3 * np.sin(time / 200)) * rng.gamma(8, 1 / 8, (K, hours))
+    tariff = 0.1 + 0.05 * np.sin(time * np.pi / 12 + 1) + 0.02 * rng.random(hours)
+    sized = sp.csr_array((-np.ones(2 * hours), (np.arange(2 * hours), np.arange(2).repeat(hours))))
+    operate = sq.Stage(
+        sq.Cost(np.r_[tariff, np.zeros(hours), np.full(hours, 3.0)]),
+        eq=sq.Linear(sp.hstack([each, sp.eye_array(hours, k=-1) - each, each]), use),
+        ineq=sq.Linear(sp.eye_array(2 * hours, 3 * hours), np.zeros(2 * hours), sized),
+        lower=0.0,
+    )
+    return sq.Problem(sq.Stage(sq.Cost(hours * np.array([0.05, 0.004])), lower=0.0), operate)
+
+
 FAMILIES = {
     "qcqp-small": lambda seed=0: random_qcqp(5000, 10, 8, 1, 3, 2, seed),
     "qcqp-medium": lambda seed=0: random_qcqp(500, 30, 30, 5, 10, 4, seed),
@@ -206,4 +243,6 @@ TREES = {
 LARGE_SPARSE = {
     "power-flow": lambda seed=0: power_flow(100, seed=seed),
     "plate": lambda seed=0: heated_plate(seed=seed),
+    "commitment": lambda seed=0: commitment(10, 24, seed),
+    "waterworks": lambda seed=0: waterworks(4, 8760, seed),
 }

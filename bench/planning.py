@@ -17,7 +17,8 @@ from .timing import print_table
 def plan(graph):
     order.cache_clear()
     started = time.perf_counter()
-    return len(symbolic_for.__wrapped__(graph).keys), time.perf_counter() - started
+    symbolic_for.__wrapped__(graph)
+    return order(graph).entries, time.perf_counter() - started
 
 
 if __name__ == "__main__":

@@ -49,6 +49,7 @@ def solve(
         warm_start: The solution of a similar problem of the same shape.
         mesh: Devices to spread the scenarios over, or the subtrees below the root.
         verbose: `True` prints an iteration table as the solve runs, and a function is called with each of its lines.
+            A large problem first gets two lines about its factorisation, when that is planned.
 
     Returns:
         The solution and its status. Bad values never raise, so one failure in a batch touches no other member.
@@ -88,8 +89,8 @@ class _Arrays(Frontend):
     def build(self, problem: Problem | Tree) -> Stages:
         return build(problem)
 
-    def announce(self, layout: FlatLayout, report: Callable[[str], object] | None) -> None:
-        announce(layout, report)
+    def announce(self, layout: FlatLayout, by_scenario: bool, report: Callable[[str], object] | None) -> None:
+        announce(layout, by_scenario, report)
 
     def calibrate(self, layout: FlatLayout) -> tuple[Units, Bool[Array, ""]]:
         return calibrate(layout)

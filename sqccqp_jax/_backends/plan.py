@@ -14,7 +14,7 @@ from .._native import routine_call
 from .._native.windows import triangle
 from .sparse.extensive import graphs_by_scenario
 from .sparse.fronts import fronts_for
-from .sparse.graph import Graph, require_memory
+from .sparse.graph import Graph, PlanTooLarge, require_memory
 from .sparse.ordering import order
 from .sparse.stage import SparseStage
 
@@ -22,6 +22,8 @@ _LARGE = 10_000
 """With fewer variables and rows, planning takes no time, and even a dense factor fits."""
 _BYTES_AN_INDEX = 100
 """What one item of an index table takes while it is made, with the copies that compiling makes."""
+_MOST_ENTRIES = 2**31 - 2**20
+"""Indices have 32 bits."""
 
 
 class _Size(NamedTuple):
@@ -37,7 +39,7 @@ def as_factored(layout: FlatLayout) -> tuple[Any, ...]:
     return layout.in_frame(layout.cones.cold_start(jnp.ones_like(stated_rhs(layout)))[1]).stages
 
 
-def announce(layout: FlatLayout, report: Callable[[str], object] | None) -> None:
+def announce(layout: FlatLayout, by_scenario: bool, report: Callable[[str], object] | None) -> None:
     """Plans, as JAX traces. Later uses of the plan find it cached.
 
     Raises:
@@ -51,7 +53,7 @@ def announce(layout: FlatLayout, report: Callable[[str], object] | None) -> None
 
     def plan(layout: FlatLayout) -> None:
         stages = as_factored(layout)
-        whole = None if layout.devices.axes else stages[0].extensive_plan(stages)
+        whole = None if by_scenario or layout.devices.axes else stages[0].extensive_plan(stages)
         sizes = [_of_graph(whole, 1, layout.dtype)] if whole else _by_scenario(stages)
         entries, needed = map(sum, zip(*sizes, strict=True))
         way = "in one stage" if len(stages) == 1 else "of the extensive form" if whole else "by scenario"
@@ -83,4 +85,9 @@ def _of_graph(graph: Graph, count: int, dtype: Any) -> _Size:
     if not routine_call.in_use():
         indices += int(ordering.multiplications[0]) + len(ordering.tail.pivots) ** 2
         values += fronts_for(graph).entries if ordering.supernodes else 0
+    if values > _MOST_ENTRIES:
+        raise PlanTooLarge(
+            f"the factor of {graph.variables:,} variables and {graph.rows:,} rows fills in to {values:,} entries, or "
+            f"{values * dtype.itemsize / 1e9:,.0f} GB, and one block can have at most {_MOST_ENTRIES:,}"
+        )
     return _Size(count * ordering.entries, indices * _BYTES_AN_INDEX + count * values * dtype.itemsize)

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from .. import analysis
+from .._backends.sparse.extensive import WIDE
 from .._fields import stages_of
 from .._io import Model, ReadError, read
 from .._io.nodes import parents_of
@@ -115,9 +116,11 @@ def _options(arguments: Namespace) -> dict[str, Any]:
 
 def _solve(problem: Problem | Tree, arguments: Namespace, console: Console) -> Solution:
     stages, counts = stages_of(problem).values(), (1, *map(len, parents_of(problem)))
-    variables = sum(count * np.shape(stage.cost.q)[-1] for count, stage in zip(counts, stages, strict=True))
+    sizes = [np.shape(stage.cost.q)[-1] for stage in stages]
+    variables = int(np.dot(counts, sizes))
     live = not console.quiet and (arguments.verbose or variables >= _LIVE_FROM)
-    mesh = mesh_for(variables) if len(stages) == 2 else None
+    # A mesh eliminates by scenario, which a wide first stage had better not.
+    mesh = mesh_for(variables) if len(stages) == 2 and sizes[0] < WIDE else None
     where = "" if mesh is None else f" on {mesh.size} cores"
     console.progress(f"Solving for {variables:,} variables{where}")
     started = time.perf_counter()

@@ -40,7 +40,7 @@ class Frontend(abc.ABC):
     @abc.abstractmethod
     def build(self, problem: Any) -> Stages: ...
 
-    def announce(self, layout: FlatLayout, report: Callable[[str], object] | None) -> None:
+    def announce(self, layout: FlatLayout, by_scenario: bool, report: Callable[[str], object] | None) -> None:
         """Says what a large factorisation will take, and refuses one that cannot fit."""
         return
 

@@ -96,7 +96,7 @@ def values_at(
 def _find_on_device(
     frontend: Frontend, layout: FlatLayout, options: Options, warm: ArrayLike | None, starts: list[Any]
 ) -> tuple[dict[str, Any], Found, RowVector, tuple[Vector, RowVector]]:
-    frontend.announce(layout, options.report)
+    frontend.announce(layout, options.method._by_scenario, options.report)
     units, valid = frontend.calibrate(layout)
     system = System.of(layout, units.agreed(layout), valid)
     start = None

@@ -2,6 +2,7 @@
 
 import abc
 import functools
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Int
@@ -96,6 +97,9 @@ class Outcome:
 
 class Method(abc.ABC):
     """An algorithm for `solve`: `PrimalDual`, `LongStep` or `ShortStep`."""
+
+    _by_scenario: ClassVar[bool] = False
+    """Whether it must eliminate by scenario, even where the extensive form is less work."""
 
     @abc.abstractmethod
     def _iteration_limit(self, system: System) -> int:

@@ -34,7 +34,7 @@ class SparseColumns(NamedTuple):
 
 
 class Panels(NamedTuple):
-    """A lower triangle in dense panels, of which the first are to be eliminated. `cpp/routine.h` explains the tables."""
+    """A lower triangle in dense panels, of which the first are to be eliminated. `cpp/routine.h` explains it."""
 
     pivots: int
     firsts: Int[np.ndarray, "panels+1"]

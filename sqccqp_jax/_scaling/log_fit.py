@@ -102,9 +102,10 @@ def _incidence(
         for ends, values in ((column, at_column), (row, at_row)):
             matrix[np.arange(len(matrix)), ends] += values
         return lambda logs: jnp.dot(logs, matrix.T), lambda force: jnp.dot(force, matrix)
+    ends = np.concatenate([column, row])
     return (
         lambda logs: at_column * take(logs, column) + at_row * take(logs, row),
-        lambda force: add_at(add_at(jnp.zeros(size, force.dtype), column, at_column * force), row, at_row * force),
+        lambda force: add_at(jnp.zeros(size, force.dtype), ends, jnp.concatenate([at_column * force, at_row * force])),
     )
 
 

@@ -4,12 +4,9 @@ import pytest
 import scipy.sparse as sp
 
 import sqccqp_jax as sq
-from bench.families import dispatch, heated_plate, random_qcqp
-from sqccqp_jax._backends.packed.symbolic import symbolic_for
-from sqccqp_jax._backends.sparse import ordering, superlu
-from sqccqp_jax._driver.validation import as_arrays
+from bench.families import dispatch, random_qcqp
+from sqccqp_jax._backends.sparse import ordering
 from sqccqp_jax._kkt.equations import KKT
-from sqccqp_jax._sparse import Pattern
 from tests.checks import assert_optimal, changed, solve
 
 
@@ -109,44 +106,3 @@ def test_a_failed_factorisation_is_retried_from_the_same_point(monkeypatch):
     assert solution.history.objective[1] == solution.history.objective[0]
     assert np.isfinite(solution.history.gap[: solution.iterations + 1]).all()
     np.testing.assert_allclose(solution.x, [0, 1, 0], atol=1e-6)
-
-
-@pytest.mark.parametrize("coupled", [False, True], ids=["diagonal cost", "coupled cost"])
-def test_a_large_stage_is_ordered_by_the_library_and_solves(coupled, monkeypatch):
-    handed_over, problem = [], heated_plate(side=48)
-    monkeypatch.setattr(ordering, "turns", lambda adjacency: handed_over.append(adjacency) or superlu.turns(adjacency))
-    if coupled:
-        line = sp.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(48, 48))
-        cost = sp.block_diag([sp.kronsum(line, line), sp.eye_array(48 * 48)], "csr")
-        problem = changed(problem, "first.cost.P", cost)
-    problem = as_arrays(problem)
-    assert_optimal(problem, solve(problem))
-    assert handed_over
-
-
-def test_a_plan_that_cannot_fit_is_refused_with_its_cause(monkeypatch):
-    rng, m = np.random.default_rng(0), 4000
-    rows = sp.csr_array((np.ones(10 * m), (np.repeat(np.arange(m), 10), rng.integers(0, 2 * m, 10 * m))), (m, 2 * m))
-    problem = sq.Problem(sq.Stage(sq.Cost(np.ones(2 * m)), eq=sq.Linear(rows, np.ones(m)), lower=0.0))
-    monkeypatch.setattr(ordering, "_memory", lambda: 1e9)
-    with pytest.raises(MemoryError, match="8,000 variables and 4,000 rows fills in"):
-        sq.solve(problem)
-
-
-def test_the_plan_of_a_wide_border_grows_with_its_nonzeros():
-    """Row j holds y[j] and x[j] alone, so the Schur complement is diagonal."""
-    n = 500
-    y, row, x = np.arange(3 * n).reshape(3, n)
-    symbolic = symbolic_for(ordering.Graph(Pattern((np.r_[row, row], np.r_[y, x]), (3 * n, 3 * n)), n, n))
-    np.testing.assert_array_equal(symbolic.border_entries()[0], y * (y + 3) // 2)
-    assert len(symbolic.keys) == 5 * n
-
-
-def test_a_mesh_is_not_taken_for_an_expander():
-    line = sp.diags_array([1.0, 1], offsets=[-1, 1], shape=(16, 16))
-    cube = sp.csr_array(sp.kronsum(sp.kronsum(line, line), line))
-    random = sp.random_array(
-        (4000, 4000), density=1e-3, rng=np.random.default_rng(0), data_sampler=lambda size: np.ones(size)
-    )
-    assert not superlu._expander(cube).any()
-    assert superlu._expander(sp.csr_array(((random + random.T) > 0).astype(float))).mean() > 0.99

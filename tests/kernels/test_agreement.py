@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 from bench.families import random_tree
+from sqccqp_jax._backends.sparse import ordering
 from sqccqp_jax._kkt.packed import with_kernels
 from sqccqp_jax._native import library
 from sqccqp_jax.control import _discretise, _sample
@@ -80,6 +81,14 @@ def assert_agree(monkeypatch, stages_from, data, transform=lambda function: func
 def test_maps_and_solves(name, monkeypatch):
     *shape, options = CASES[name]
     assert_agree(monkeypatch, stages_of, random_problem(len(name), *shape, **options))
+
+
+@pytest.mark.parametrize(("K", "dtype"), [(1, np.float64), (5, np.float64), (9, np.float32)])
+def test_supernodes_in_both_stages(K, dtype, monkeypatch):
+    monkeypatch.setattr(ordering, "_MANY_NODES", 50)
+    problem = random_problem(K, K, (130, 40, 40, 1), (200, 90, 70, 2), BOTH)
+    assert ordering.order(stages_of(problem)[1].graph()).supernodes
+    assert_agree(monkeypatch, stages_of, jax.tree.map(dtype, problem))
 
 
 def test_a_long_sparse_cone_gains_a_variable_in_each_stage():

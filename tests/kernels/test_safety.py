@@ -1,5 +1,7 @@
 """The kernels keep lanes apart, and refuse bad tables."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,7 +10,7 @@ import pytest
 import sqccqp_jax as sq
 from sqccqp_jax._kkt.packed import with_kernels
 from sqccqp_jax._native.library import TARGET
-from sqccqp_jax._native.routine import Routine, Slice, SparseColumns
+from sqccqp_jax._native.routine import PANEL_PADDING, Panels, Routine, Slice, SparseColumns
 from sqccqp_jax._native.windows import Grouping, Window, from_blocks
 from tests.checks import all_sparse, changed, shortfall
 from tests.kernels.problems import linear_algebra, needs_kernels, random_problem, stages_of, system_of
@@ -144,6 +146,34 @@ def test_entries_start_as_zeros_whatever_the_memory_held(name):
 def test_a_routine_is_checked_before_it_runs(fault):
     with pytest.raises((jax.errors.JaxRuntimeError, ValueError), match="reaches outside a window"):
         run(FAULTS[fault])
+
+
+def test_panels_with_any_wrong_index_are_refused_or_stay_in_bounds():
+    """Under the sanitizers, this shows that the checks leave nothing out. The matrix is [4 2 0; 2 3 1; 0 1 2]."""
+    tables = [0, 1, 2, 3], [0, 2, 4, 5], [0, 2, 4, 5], [0, 0, 1, 2], [0, 1], [1, 1, 0], [0, 1, 1, 2, 2], [0, 1, 1, 1]
+
+    def solve(tables):
+        r, panels = Routine(Grouping(1, np.float64)), Panels(2, *map(np.array, tables))
+        given, x, border = r.read(Window(jnp.array([4.0, 2, 3, 1]), 4, 1)), r.result(3), r.scratch(1)
+        r.add((factor := r.scratch(4 + PANEL_PADDING))[:4], given)
+        r.factor_panels(factor, border, r.scratch(1), panels)
+        r.add(x[:2], given[:2])
+        r.sweep_panels(x, factor, panels, down=True)
+        r.sweep_panels(x, factor, panels, down=False)
+        r.add(x[2:], border)
+        return np.asarray(r.run()[0].vector)
+
+    np.testing.assert_array_equal(solve(tables), [1, 0, -1 / 2])
+    outcomes = []
+    for which, table in enumerate(tables):
+        for index, change in itertools.product(range(len(table)), (1, -1, 50)):
+            wrong = np.add(table, change * (np.arange(len(table)) == index))
+            try:
+                solve([*tables[:which], wrong, *tables[which + 1 :]])
+                outcomes.append("ran")
+            except (jax.errors.JaxRuntimeError, ValueError, IndexError):
+                outcomes.append("refused")
+    assert outcomes.count("refused") > 2 * outcomes.count("ran") > 0
 
 
 def test_a_window_must_lie_in_its_buffer():

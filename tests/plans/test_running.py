@@ -90,10 +90,11 @@ ON_SOME_CORES = """
 import hashlib, os, sys
 os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[: int(sys.argv[1])])
 import jax, numpy as np, sqccqp_jax as sq
-from bench.families import random_qcqp
+from bench.families import commitment, random_qcqp
 large, small = (jax.tree.map(np.float32, random_qcqp(K, 6, 8, 1, 3, 2)) for K in (3001, 3))
 batch = jax.tree.map(lambda leaf: np.multiply.outer(np.linspace(1, 1.1, 70, dtype="float32"), leaf), small)
 found = jax.grad(lambda problem: sq.solve(problem).x.sum())(large), jax.vmap(sq.solve)(batch)
+found += (sq.solve(commitment(4, 12), max_iter=3).x,)
 print(hashlib.sha256(b"".join(np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(found))).hexdigest())
 """
 

@@ -21,13 +21,13 @@ def panels_of(ordering: Ordering) -> tuple[Panels, Int[np.ndarray, "columns"]]:
     nodes, column = np.concatenate([block.pivots for block in blocks]), np.zeros(graph.size, np.int32)
     column[nodes] = np.arange(len(nodes))
 
-    rows, firsts = [column[:0]], []
+    by_panel = []
     for block in blocks:
         width, all_rows = len(block.pivots), np.sort(column[np.concatenate(block)])
         count = -(-width // PANEL_WIDTH)
-        rows += [all_rows[width * part // count :] for part in range(count)]
-    firsts = np.array([*(each[0] for each in rows[1:]), len(nodes)])
-    widths, row_starts, rows = np.diff(firsts), np.cumsum(list(map(len, rows))), np.concatenate(rows)
+        by_panel += [all_rows[width * part // count :] for part in range(count)]
+    firsts, rows = np.array([*(each[0] for each in by_panel), len(nodes)]), np.concatenate([column[:0], *by_panel])
+    widths, row_starts = np.diff(firsts), np.cumsum([0, *map(len, by_panel)])
     pivots, heights = int(np.searchsorted(firsts, len(nodes) - len(tail.below))), np.diff(row_starts)
 
     # A panel updates each later one in whose columns it has rows.

@@ -60,7 +60,7 @@ class PackedSparse(PackedStage):
     def factor(self, equations: RoutineEquations, schur_complement: SchurComplement | None = None) -> Any:
         r, symbolic = equations.W.routine, symbolic_for(self.graph)
         entries, values = r.result(symbolic.sparse_entries + symbolic.panel_entries), self._assembled(r, equations)
-        held = schur_complement and r.read(schur_complement.matrix)
+        held = None if schur_complement is None else r.read(schur_complement.matrix)
         panels = ldl.factor(r, symbolic, values, self.pivot_shift(equations), entries, held)
         if self.T is None:
             return PackedFactor(r.run()[0])

@@ -27,14 +27,14 @@ _SINGLE_PIVOT = 10
 """The multiplications in dense blocks that take as long as one of a single pivot."""
 _REST_OF_ITERATION = 300
 """The same for all else that an iteration does with an entry of the matrix. Less work than that is not worth saving."""
-_REARRANGING = 100
-"""The same for bringing an entry and its part of the vectors into the extensive form's order."""
+_HANDICAP = 3
+"""The same work takes up to so many times as long in the extensive form, where scenarios share no lanes or tables."""
 
 
 def graphs_by_scenario(stages: Sequence[Any]) -> list[Any]:
     """That of each sparse stage, which holds the variables that its child involves, and None for a dense one."""
     held = [child.linked for child in stages[1:]]
-    return [hasattr(s, "graph") and s.graph(columns) for s, columns in zip(stages, [*held, ()], strict=True)]
+    return [s.graph(each) if hasattr(s, "graph") else None for s, each in zip(stages, [*held, ()], strict=True)]
 
 
 def cheaper_whole(stages: Sequence[Any]) -> Graph | None:
@@ -48,7 +48,7 @@ def cheaper_whole(stages: Sequence[Any]) -> Graph | None:
     if by_scenario < _REST_OF_ITERATION * entries:
         return None
     whole = extensive_graph(stages)
-    return whole if _work(whole) + _REARRANGING * entries < by_scenario else None
+    return whole if _HANDICAP * _work(whole) < by_scenario else None
 
 
 def _work(graph: Graph) -> float:

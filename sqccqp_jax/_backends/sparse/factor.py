@@ -1,4 +1,4 @@
-"""Runs a schedule: a sparse LDL' factorisation with fronts and a dense tail, and its solves, for all scenarios at once."""
+"""Runs a schedule: a sparse LDL' factorisation with fronts and a dense tail, and its solves, for all scenarios."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -54,7 +54,7 @@ def _unrolls(chunks: np.ndarray) -> bool:
 
 
 def _up_to_the_tail(
-    schedule: PivotSchedule, slots: Slots, pivot_shift: Array | float
+    schedule: PivotSchedule, slots: Slots, pivot_shift: Array
 ) -> tuple[list[Fronts], Float[Array, "K tail tail_and_border"], Float[Array, "K border border"] | None]:
     """Factors any fronts. Returns them, the tail, and what they add to the border's own block."""
     tail, size = jnp.moveaxis(take(slots, schedule.tail_slots), -1, 0), len(schedule.tail)
@@ -65,7 +65,8 @@ def _up_to_the_tail(
 
 
 def has_positive_pivots(schedule: PivotSchedule, slots: Slots) -> Bool[Array, "K"]:
-    positive, (fronts, tail, _) = (take(slots, schedule.pivots) > 0).all(axis=0), _up_to_the_tail(schedule, slots, 0.0)
+    fronts, tail, _ = _up_to_the_tail(schedule, slots, jnp.zeros((), slots.dtype))
+    positive = (take(slots, schedule.pivots) > 0).all(axis=0)
     for batch in fronts:
         positive &= jnp.isfinite(batch.root).all(axis=(1, 2, 3))
     return positive & is_definite(tail) if len(schedule.tail) else positive
@@ -108,7 +109,9 @@ class SparseLDL:
         schur = _sparse_schur(schedule, slots, parents)
         schur = schur + gram_sum(parents, border[:, positive:]) - gram_sum(parents, border[:, :positive])
         schur = schur if of_fronts is None else schur + parents.sum(of_fronts)
-        scales = jnp.where(np.isin(np.arange(schedule.graph.size), schedule.pivots)[:, None], 1 / slots[: schedule.graph.size], 0)
+        scales = jnp.where(
+            np.isin(np.arange(schedule.graph.size), schedule.pivots)[:, None], 1 / slots[: schedule.graph.size], 0
+        )
         multipliers = [take(slots, entry) * take(scales, pivot) for _, pivot, entry in schedule.column_chunks(count)]
         return cls(schedule, multipliers, scales, fronts, root, border, schur, parents)
 

@@ -19,9 +19,12 @@ from ..dense_matrix import as_diagonal, with_raised_pivots
 from .graph import Graph
 from .matrix import add_at, take
 from .ordering import order
-from .supernodes import parents_of
+from .supernodes import Supernode, owners, parents_of
 
 Nodes = Float[Array, "nodes K"]
+
+_MOST_PADDING = 500_000
+"""The entries that a batch may waste, beyond doubling each front. Another batch would take a second to compile."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -54,15 +57,8 @@ class FrontSchedule:
 def fronts_for(graph: Graph) -> FrontSchedule:
     ordering = order(graph)
     supernodes, parents = ordering.supernodes, parents_of(ordering.supernodes, graph.size)
-    heights = [0] * (len(supernodes) + 1)
-    for child, parent in enumerate(parents.tolist()):
-        heights[parent] = max(heights[parent], heights[child] + 1)
+    groups = _batched(supernodes, parents)
     sides = [(*np.split(s.pivots, [np.searchsorted(s.pivots, graph.variables)]), s.below) for s in supernodes]
-
-    def kind(index: int) -> tuple[int, int]:
-        return heights[index], sum(map(len, supernodes[index])).bit_length()
-
-    groups = [list(group) for _, group in itertools.groupby(sorted(range(len(supernodes)), key=kind), kind)]
     blocks = [[_padded([sides[i][side] for i in group], graph.size) for side in range(3)] for group in groups]
     tables = [*map(np.hstack, blocks), np.r_[ordering.tail.pivots, graph.inner : graph.size][None]]
 
@@ -87,14 +83,28 @@ def fronts_for(graph: Graph) -> FrontSchedule:
         pivots, start = variables.shape[1] + rows.shape[1], int(starts[number[group[0]]])
         batches.append(Batch(nodes.astype(np.int32), variables.shape[1], pivots, start, signs, in_parent))
 
-    owner = np.full(graph.size, len(supernodes))
-    for index, each in enumerate(supernodes):
-        owner[each.pivots] = index
+    owner = owners(supernodes, graph.size)
     pairs = np.c_[ordering.left, np.tile(np.arange(graph.size), (2, 1))]
     pairs = pairs[:, owner[pairs].min(axis=0) < len(supernodes)]
     (first_row, first), (second_row, second) = (located(owner[pairs].min(axis=0), end) for end in pairs)
     places = np.maximum(first_row, second_row) + np.minimum(first, second)
     return FrontSchedule(batches, int(starts[-1]), pairs, places, int(sizes[-1]))
+
+
+def _batched(supernodes: list[Supernode], parents: np.ndarray) -> list[list[int]]:
+    heights, sizes = [0] * (len(supernodes) + 1), [sum(map(len, each)) for each in supernodes]
+    for child, parent in enumerate(parents.tolist()):
+        heights[parent] = max(heights[parent], heights[child] + 1)
+    batches: list[list[int]] = []
+    padding = 0
+    for front in sorted(range(len(supernodes)), key=lambda front: (heights[front], -sizes[front])):
+        largest = batches[-1][0] if batches else -1
+        padding += max(sizes[largest] ** 2 - 2 * sizes[front] ** 2, 0)
+        if heights[largest] != heights[front] or padding > _MOST_PADDING:
+            batches.append([])
+            padding = 0
+        batches[-1].append(front)
+    return batches
 
 
 def _padded(parts: list[np.ndarray], padding: int) -> np.ndarray:
@@ -132,7 +142,7 @@ class Fronts:
 
 
 def factor_fronts(
-    graph: Graph, given: Float[Array, "given K"], pivot_shift: Array | float
+    graph: Graph, given: Float[Array, "given K"], pivot_shift: Array
 ) -> tuple[list[Fronts], Float[Array, "K last last"]]:
     """From the values of the schedule's `pairs`. Also returns what the supernodes add to the tail and the border."""
     schedule, count, dtype = fronts_for(graph), given.shape[1], given.dtype
@@ -158,7 +168,7 @@ def factor_fronts(
     return factors, symmetric(schedule.entries - schedule.last**2, 1, schedule.last)
 
 
-def signed_root(matrix: Float[Array, "K n n"], positive: int, pivot_shift: Array | float) -> Float[Array, "K n n"]:
+def signed_root(matrix: Float[Array, "K n n"], positive: int, pivot_shift: Array) -> Float[Array, "K n n"]:
     """X such that X' diag(signs) X inverts [H J'; J −W], where H has size `positive`."""
     first = inverse_factor(with_raised_pivots(matrix[:, :positive, :positive], pivot_shift), lower=True)
     jacobian = matrix[:, positive:, :positive] @ first.mT

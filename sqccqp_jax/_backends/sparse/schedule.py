@@ -97,8 +97,7 @@ def schedule_for(graph: Graph) -> PivotSchedule:
     columns = [(touched.indices.astype(int), pivots.repeat(np.diff(touched.indptr))) for pivots, touched in levels]
     tail, in_fronts = ordering.tail.pivots, fronts_for(graph).pairs
     tail_keys = key(tail[:, None], np.r_[tail, inner:nodes][None])
-    keys = [np.arange(nodes), tail_keys.ravel(), key(*in_fronts), *(key(*entries) for entries in columns)]
-    keys = np.unique(np.concatenate(keys))
+    keys = np.unique(np.r_[:nodes, tail_keys.ravel(), key(*in_fronts), *(key(*entries) for entries in columns)])
 
     def slot(first: np.ndarray, second: np.ndarray) -> np.ndarray:
         return np.searchsorted(keys, key(first, second))

@@ -6,7 +6,7 @@ on the multifrontal method" (1989).
 
 import dataclasses
 import itertools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -32,7 +32,7 @@ class Supernode(NamedTuple):
         return ((len(self.pivots) + len(self.below)) ** 3 - len(self.below) ** 3) / 6
 
 
-def trapezoid(width: int, rest: int) -> int:
+def trapezoid(width: Any, rest: Any) -> Any:
     """The entries of so many columns, from their diagonal down, with so many rows below the last."""
     return width * (width + 1) // 2 + width * rest
 
@@ -70,7 +70,8 @@ def supernodes(sequence: Int[np.ndarray, "pivots"], adjacency: sp.csr_array) -> 
         children[column], rows = [], family[0].below
         added = {column, *neighbours[start:end]}.union(*(child.below for child in family[1:])) - rows
         nonzeros = len(rows) + len(added)
-        pivots, rest = [], nonzeros - 1
+        pivots: list[int] = []
+        rest = nonzeros - 1
         for child in family:
             if not child.takes_little_room_in(len(pivots) + 1, rest, nonzeros):
                 finish(child)
@@ -87,9 +88,15 @@ def supernodes(sequence: Int[np.ndarray, "pivots"], adjacency: sp.csr_array) -> 
     return [supernode for _, supernode in sorted(done, key=lambda pair: pair[0])]
 
 
-def parents_of(supernodes: list[Supernode], size: int) -> Int[np.ndarray, "supernodes"]:
-    """That which holds the first of each one's later nodes, or their number if none does."""
+def owners(supernodes: list[Supernode], size: int) -> Int[np.ndarray, "size"]:
+    """The supernode of each node. The tail and the border count as one more."""
     owner = np.full(size, len(supernodes))
     for index, each in enumerate(supernodes):
         owner[each.pivots] = index
+    return owner
+
+
+def parents_of(supernodes: list[Supernode], size: int) -> Int[np.ndarray, "supernodes"]:
+    """The first owner of any node below each."""
+    owner = owners(supernodes, size)
     return np.array([owner[each.below].min(initial=len(supernodes)) for each in supernodes], int)

@@ -25,6 +25,8 @@ class _PathFollowing(Method):
     mu0: ArrayLike | None
     x0: Float[ArrayLike, "n1"] | None
 
+    _by_scenario = True
+
     @abc.abstractmethod
     def _reduction(self, system: System) -> ArrayLike:
         """γ."""

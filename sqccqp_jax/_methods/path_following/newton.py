@@ -92,7 +92,7 @@ class Descender:
         allowed = jax.tree.map(
             lambda divisor: settings.solve_tolerance * self.tol * divisor, residual_scales(scales, residuals, self.tol)
         )
-        kkt = KKT.factor(scales, residuals.Qv, regularisation)
+        kkt = KKT.factor(scales, residuals.Qv, regularisation, by_scenario=True)
         solution, accuracy = solve_refined(kkt, right_side(system, point, residuals, self.target), lambda: allowed)
         return magnitudes, NewtonStep.of(system, point, self.target, solution), accuracy
 

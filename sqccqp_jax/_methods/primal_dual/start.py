@@ -38,11 +38,12 @@ def cold_start(system: System, weights: RowVector, target: RowVector | None) -> 
     sizes = jnp.maximum(jnp.abs(system.constraints(v, Qv := system.Q(v))), settings.start_slack * units.rows)
     slack, cones = system.cones.cold_start(sizes)
     product = settings.start_mu * units.mu * weights
-    # A variable that is in thousands of rows feels all their multipliers. It would be pushed far out, and come back
-    # past one row at a time.
-    force = system.adjoint(Qv, cones.to_rest(jnp.where(system.inequality, product / slack, 0)))
-    push = system.max(system.magnitude(force) / (system.magnitude(system.q) + units.cost * units.prices.v))
-    product /= jnp.maximum(push / settings.start_push, 1)
+    if any(stage.b.shape[1] > settings.many_rows for stage in system.stages):
+        # A variable that is in thousands of rows feels all their multipliers. They would push it far out, and it would
+        # come back past one row at a time.
+        force = system.adjoint(Qv, cones.to_rest(jnp.where(system.inequality, product / slack, 0)))
+        push = system.max(system.magnitude(force) / (system.magnitude(system.q) + units.cost * units.prices.v))
+        product /= jnp.maximum(push / settings.start_push, 1)
     product = product if target is None else product + 2 * target
     others = (system.equality | ~system.present).astype(system.dtype)
     return Point(

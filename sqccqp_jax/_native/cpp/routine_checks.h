@@ -71,8 +71,7 @@ class RoutineChecker {
     const bool a_in_lanes = op.code == Code::kProduct || op.code == Code::kGram || op.code == Code::kPick;
     const bool writes_a = op.code == Code::kEliminate || op.code == Code::kFactorPanels || op.code == Code::kPanelsDown;
     return role(op.to) >= Role::kWrite && role(op.b) != Role::kCoefficients &&
-           !(a_in_lanes && role(op.a) == Role::kCoefficients) &&
-           (!writes_a || role(op.a) == Role::kScratch);
+           !(a_in_lanes && role(op.a) == Role::kCoefficients) && (!writes_a || role(op.a) == Role::kScratch);
   }
 
   Extents extents(const Operation& op) const {
