@@ -86,6 +86,21 @@ def test_a_grid_with_equalities_solves_by_supernodes():
 
 
 @needs_kernels
+def test_an_extensive_form_given_as_one_stage_keeps_its_scenarios_apart():
+    """Its equalities hold x and have no variable of their own. If they waited for x, all 2,400 would be dense."""
+    rng, K = np.random.default_rng(0), 100
+    flows = sp.eye_array(24, 48) + sp.eye_array(24, 48, k=24) - sp.eye_array(24, 48, k=1) - sp.eye_array(24, 48, k=23)
+    flows += sp.csr_array(([1.0, 1], ([5, 5], [0, 47])), (24, 48))
+    rows = sp.hstack([np.tile(rng.random((24, 24)) < 0.08, (K, 1)), sp.block_diag([flows] * K)], "csr")
+    stage = sq.Stage(
+        sq.Cost(rng.random(rows.shape[1])), eq=sq.Linear(rows, rows @ rng.random(rows.shape[1])), lower=0.0
+    )
+    problem = as_arrays(sq.Problem(stage))
+    assert ordering.order(stages_of(problem)[0].graph()).entries < 100_000
+    assert_optimal(problem, solve(problem))
+
+
+@needs_kernels
 def test_a_large_cost_is_checked_for_convexity():
     """The grid's least eigenvalue is 0.0042."""
 

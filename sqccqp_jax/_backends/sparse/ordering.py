@@ -20,6 +20,8 @@ from .supernodes import Supernode, supernodes
 
 _MANY_NODES, _HIGH_DEGREE, _LEAST_ROUND = 2_000, 8, 0.02
 """With more nodes left than the first, a round takes degrees up to the second, and must remove the third's share."""
+_LONG_COLUMN = 20
+"""Eliminating a variable makes its rows a clique. With more than these, that may cost more than all else."""
 _SHUFFLE = 0x9E3779B1
 """2³² over the golden ratio. It scatters ties, so that a chain does not decide its pivots one after another."""
 
@@ -101,14 +103,21 @@ def _prerequisites(graph: Graph, adjacency: sp.csr_array) -> Int[np.ndarray, "2 
     """Deferred rows, each with a variable that it waits for.
 
     An equality waits so that its pivot is more than regularisation. If it has a variable of its own, that is enough:
-    it is then an inequality with its slack. A row that touches the border waits for all, so that the Schur complement
-    is a sum in which nothing is subtracted.
+    it is then an inequality with its slack. Otherwise, in a large graph, its short columns are enough: a long one may
+    be a separator, as x is in an extensive form. A row that touches the border waits for all, so that the Schur
+    complement is a sum in which nothing is subtracted.
     """
     rows, others = adjacency[graph.variables :].nonzero()
     is_variable = others < graph.variables
-    own = is_variable & (np.diff(adjacency.indptr)[np.where(is_variable, others, 0)] == 1)
-    has_own, on_border = (np.bincount(rows, marks, graph.rows)[rows] > 0 for marks in (own, others >= graph.inner))
-    waits = is_variable & (on_border | ((rows < graph.equalities) & (own | ~has_own)))
+    length = np.diff(adjacency.indptr)[np.where(is_variable, others, 0)]
+
+    def in_row(marks: np.ndarray) -> np.ndarray:
+        return np.bincount(rows, marks, graph.rows)[rows] > 0
+
+    enough = is_variable & (rows < graph.equalities)
+    for longest in (_LONG_COLUMN, 1) if graph.inner > _MANY_NODES else (1,):
+        enough &= (length <= longest) | ~in_row(enough & (length <= longest))
+    waits = enough | (is_variable & in_row(others >= graph.inner))
     return np.array([graph.variables + rows[waits], others[waits]])
 
 
