@@ -55,8 +55,8 @@ class Settings:
     max_iter: int = 200  # Room for a run of each kind.
     start_slack: float = 3  # In units.
     start_mu: float = 10  # In units.
-    start_push: float = 40  # μ is less if the multipliers would push a variable by more than so many times its cost,
-    many_rows: int = 300  # which does harm only if one scenario has more rows than this.
+    start_push: float = 40  # The multipliers' force on a variable, over its cost, to which a lower μ brings it.
+    many_rows: int = 300  # With fewer in a scenario, no variable is in enough rows for that force to matter.
     warm_start_mu: float = 0.1  # A warm start's μ, as a share of the cold one's, over the guess's relative error.
     shifted_plan_share: float = 0.3  # Of that, in control: a shifted plan errs at a few times only, and so is nearer.
     warm_start_gap: float = 1e6  # In gaps of a cold start. A guess from farther off takes longer than none.

@@ -78,6 +78,14 @@ def parent_indices(parents: Sequence[Branching]) -> list[Int[np.ndarray, "nodes"
     return indices
 
 
+def ancestors(indices: Sequence[Int[np.ndarray, "_"]], stage: int, earlier: int) -> Int[np.ndarray, "nodes"]:
+    """For each node of a stage after the root, its ancestor in an earlier one, from the `parent_indices`."""
+    index = np.arange(len(indices[stage - 1]))
+    for parents in reversed(indices[earlier:stage]):
+        index = parents[index]
+    return index.astype(np.int32)  # JAX reads it alike with and without `jax_enable_x64`.
+
+
 def children_each(index: Int[np.ndarray, "nodes"]) -> int | None:
     """The integer that stands for these parents in `Tree.parents`, if there is one."""
     children = len(index) // (int(index.max()) + 1)

@@ -58,7 +58,8 @@ def build(problem: _problem.Problem | Tree) -> tuple[AbstractStage, ...]:
 def _may_join_extensive_form(first: dict[str, Any], second: dict[str, Any]) -> bool:
     """Whether a wide first stage should be sparse, as the second is, even if its few rows are dense or it has none."""
     n, is_sparse = first["cost.q"].shape[1], any(isinstance(value, Sparse) for value in second.values())
-    return is_sparse and n >= WIDE and sum(leaf.size for leaf in jax.tree.leaves(first)) < _FEW_ENTRIES * n**2
+    few_entries = sum(leaf.size for leaf in jax.tree.leaves(first)) < _FEW_ENTRIES * n**2
+    return is_sparse and n >= WIDE and few_entries and any(name.endswith(".T") for name in second)
 
 
 def _parents(problem: _problem.Problem | Tree) -> list[Parents]:

@@ -24,6 +24,7 @@ _BYTES_AN_INDEX = 100
 """What one item of an index table takes while it is made, with the copies that compiling makes."""
 _MOST_ENTRIES = 2**31 - 2**20
 """Indices have 32 bits."""
+_WITHOUT_FORCE = ". A mesh and path following eliminate by scenario. The default method on one device may need less"
 
 
 class _Size(NamedTuple):
@@ -49,18 +50,19 @@ def announce(layout: FlatLayout, by_scenario: bool, report: Callable[[str], obje
     if variables + rows < _LARGE:
         return
     say, started = report or (lambda line: None), time.perf_counter()
+    forced = by_scenario or bool(layout.devices.axes)
     say(f"Planning the factorisation of {variables:,} variables and {rows:,} rows")
 
     def plan(layout: FlatLayout) -> None:
         stages = as_factored(layout)
-        whole = None if by_scenario or layout.devices.axes else stages[0].extensive_plan(stages)
+        whole = None if forced else stages[0].extensive_plan(stages)
         sizes = [_of_graph(whole, 1, layout.dtype)] if whole else _by_scenario(stages)
         entries, needed = map(sum, zip(*sizes, strict=True))
         way = "in one stage" if len(stages) == 1 else "of the extensive form" if whole else "by scenario"
         seconds = time.perf_counter() - started
         say(f"Planned in {seconds:.1f} s: a factor {way}, with {entries:,.0f} entries, in about {needed / 1e9:.2f} GB")
         if targets.on_cpu():  # XLA refuses what does not fit on an accelerator.
-            require_memory(variables, rows, needed)
+            require_memory(variables, rows, needed, _WITHOUT_FORCE if forced else "")
 
     jax.eval_shape(plan, layout)
 

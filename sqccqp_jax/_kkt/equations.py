@@ -104,7 +104,7 @@ class Factorisation:
     """With the regularisation, and 0 in absent rows and in those of the border."""
     factors: tuple[Factor | None, ...]
     """One for each stage, or one for the extensive form. With None for the first stage, x is held."""
-    framed: Elimination | None = None
+    layout: Elimination | None = None
     """The layout that was factored, if it is not the system's."""
     border: Border | None = None
 
@@ -164,7 +164,7 @@ class KKT:
 
     def solve_each(self, *sides: Pair) -> list[Pair]:
         system, done = self.system, self.factorisation
-        layout = done.framed or system
+        layout = done.layout or system
         widened = [framed.carried(system, layout, rhs) for rhs in sides]
         found = [
             framed.carried(layout, system, x) for x in layout.substitute(done.factors, self.Qv, done.inverse_W, widened)

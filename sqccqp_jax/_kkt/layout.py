@@ -47,8 +47,9 @@ class FlatLayout(Maps, Elimination):
     def in_frame(self, cones: Product) -> "FlatLayout":
         """With the cones' rows in their frames. Stages that have kept their plain form are in that."""
         stages = [s.unpacked() if isinstance(s, PackedStage) else s for s in self.stages]
-        for index, stage in enumerate(stages if self.has_cones else ()):
-            stages[index] = stage.in_frame(cones.frame_maps(index), stages[index - 1].size if index else 0)
+        if self.has_cones:
+            for index, stage in enumerate(stages):
+                stages[index] = stage.in_frame(cones.frame_maps(index), stages[index - 1].size if index else 0)
         return FlatLayout(tuple(stages), self.devices)
 
     def to_factor(self, cones: Product, by_scenario: bool) -> Elimination:

@@ -150,7 +150,7 @@ class Routine(Recorder):
     def sweep_panels(self, x: Slice, factor: Slice, panels: Panels, down: bool) -> None:
         """`sweep` for panels."""
         shared = len(x) - int(panels.firsts[panels.task_starts[-1]])
-        spare = self.scratch(down * shared * (len(panels.task_starts) - 1))
+        spare = self.scratch(shared * (len(panels.task_starts) - 1) if down else 0)
         work = 2 * int(panels.value_starts[panels.pivots])
         self._on_panels(Code.PANELS_DOWN if down else Code.PANELS_UP, work, x, spare, factor, panels)
 

@@ -14,7 +14,7 @@ from .._jax.records import record, static
 from .._problem import Problem, Stage
 from .._solution import Solution, Status
 from .._solve import solve
-from .._tree import Tree, parent_indices
+from .._tree import Tree, ancestors, parent_indices
 
 T = TypeVar("T")
 
@@ -64,11 +64,9 @@ def along_paths(problem: Problem | Tree) -> tuple[Stage, list[Stage], Any]:
         raise ValueError("This analysis needs a tree with a second stage")
     warn_of_truncation(problem)
     tree = standardise(problem)
-    parents, later = parent_indices(tree.parents), [tree.stages[-1]]
-    ancestors = np.arange(len(parents[-1]))
-    for stage, above in zip(tree.stages[-2:0:-1], parents[:0:-1], strict=True):
-        later.insert(0, _of_nodes(stage, ancestors := above[ancestors]))
-    return tree.stages[0], later, tree.probabilities
+    parents, (root, *between, leaves) = parent_indices(tree.parents), tree.stages
+    later = [_of_nodes(stage, ancestors(parents, len(parents), index)) for index, stage in enumerate(between, 1)]
+    return root, [*later, leaves], tree.probabilities
 
 
 def _of_nodes(stage: Stage, nodes: Int[np.ndarray, "leaves"]) -> Stage:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._tree import Branching, node_counts, parent_indices
+from .._tree import Branching, ancestors, node_counts, parent_indices
 
 
 class Nodes:
@@ -22,14 +22,14 @@ class Nodes:
 
     def down(self, array: Float[Array, "*nodes n"], source: int, target: int) -> Float[Array, "*nodes n"]:
         """Each node of `target` takes the entries of its ancestor. The root's are left to broadcast."""
-        return array if source in (0, target) else array[self._ancestors(target, source)]
+        return array if source in (0, target) else array[ancestors(self._parents, target, source)]
 
     def up(self, array: Float[Array, "nodes ..."], source: int, target: int, reduction: str = "add") -> Array:
         """Each node of `target` takes the sum of its descendants' entries, or the "max" of these and 0."""
         if target == 0:
             return array.sum(axis=0) if reduction == "add" else array.max(axis=0, initial=0)
         zeros = jnp.zeros(self.leads[target] + array.shape[1:], array.dtype)
-        return getattr(zeros.at[self._ancestors(source, target)], reduction)(array)
+        return getattr(zeros.at[ancestors(self._parents, source, target)], reduction)(array)
 
     def weights(self, probabilities: Float[Array, "leaves"] | None, stage: int, dtype: Any) -> Float[Array, "*nodes"]:
         """The probabilities of a stage's nodes, as given. The root's is their sum."""
@@ -53,13 +53,6 @@ class Nodes:
         if probabilities is not None:
             own, above = (jnp.where(above == 0, *both) for both in zip(pair(None), (own, above), strict=True))
         return (own / above)[:, None]
-
-    def _ancestors(self, stage: int, earlier: int) -> Int[np.ndarray, "nodes"]:
-        """In int32, which JAX reads alike with and without `jax_enable_x64`."""
-        index = np.arange(*self.leads[stage])
-        for parents in reversed(self._parents[earlier:stage]):
-            index = parents[index]
-        return index.astype(np.int32)
 
     @functools.cached_property
     def _parents(self) -> list[Int[np.ndarray, "nodes"]]:

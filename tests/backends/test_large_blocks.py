@@ -11,7 +11,9 @@ import pytest
 import scipy.sparse as sp
 
 import sqccqp_jax as sq
-from bench.families import commitment, dispatch, heated_plate, random_tree, waterworks
+from bench.extensive import clarabel, extensive_form
+from bench.families import commitment, dispatch, heated_plate, power_flow, random_tree, waterworks
+from sqccqp_jax._backends.dense import DenseStage
 from sqccqp_jax._backends.packed.symbolic import symbolic_for
 from sqccqp_jax._backends.sparse import dissection, extensive, graph, ordering
 from sqccqp_jax._backends.sparse.graph import Graph
@@ -112,6 +114,19 @@ def test_a_large_cost_is_checked_for_convexity():
     assert status(solve(membrane(0.0045))) == "INVALID_DATA"
 
 
+def test_a_few_dense_rows_leave_their_many_variables_out_of_the_tail():
+    rows, variables = np.indices((150, 2500)).reshape(2, -1)
+    found = ordering.order(Graph(Pattern((2500 + rows, variables), (2650, 2650)), 2500, 150, 150))
+    np.testing.assert_array_equal(found.tail.pivots, 2500 + np.arange(150))
+
+
+def test_a_network_keeps_its_digits_in_float32():
+    """Each balance has a load to shed, which ends at zero. Eliminated right after that alone, it would lose them."""
+    problem = as_arrays(power_flow(4, seed=3))
+    rough = solve(jax.tree.map(np.float32, problem))
+    np.testing.assert_allclose(rough.objective, clarabel(extensive_form(problem)).objective, rtol=3e-4)
+
+
 WHOLE = {
     "quadratic rows": lambda: random_problem(0, 5, (20, 3, 4, 1), (25, 5, 6, 2), BOTH),
     "cones": lambda: random_problem(1, 3, (70, 2, 2, 0, 60), (80, 3, 4, 1, 70, 3), BOTH),
@@ -141,6 +156,11 @@ def test_the_extensive_form_is_taken_only_where_it_is_less_work():
     thick = sq.Problem(sq.Stage(sq.Cost(np.ones(200))), sq.Stage(sq.Cost(np.ones((20, 300))), eq=links))
     for problem in (thick, waterworks(2, 500), sq.sparsify(dispatch(50), sparse=True)):
         assert not is_taken_whole(problem)
+
+
+def test_a_dense_first_stage_stays_so_if_no_scenario_involves_it():
+    wide = changed(commitment(3, 12, units=20), "first.ineq", sq.Linear(np.ones((1, 240)), np.full(1, 1e6)))
+    assert isinstance(stages_of(changed(wide, "second.eq.T", None))[0], DenseStage)
 
 
 def test_a_wide_first_stage_has_the_right_solution_duals_and_derivatives():

@@ -64,7 +64,7 @@ def _dealt(supernodes: list[Supernode], size: int) -> tuple[list[list[Supernode]
     for child, parent in enumerate(parents):
         work[parent] += work[child]
     limit, dealt = work[-1] / _TASKS, 0.0
-    task_of = [-1] * len(work)
+    task_of = [-1] * len(work)  # Those that get no task go in the last group.
     for child, parent in reversed(list(enumerate(parents))):
         if task_of[parent] >= 0:
             task_of[child] = task_of[parent]

@@ -69,7 +69,7 @@ def extensive_graph(stages: Sequence[Any]) -> Graph:
         ends += [own[:, positions].swapaxes(0, 1).reshape(2, -1) for positions in stage.positions()]
     variables, equalities, rows = sizes.tolist()
     entries = Pattern(list(np.concatenate(ends, axis=1)), (variables + equalities + rows,) * 2)
-    return Graph(entries, variables, equalities + rows, equalities, tail_density=tail_density(1))
+    return Graph(entries, variables, equalities + rows, equalities, tail_density=tail_density(1), slacks_suffice=True)
 
 
 def _shapes(stages: Sequence[Any]) -> list[tuple[int, int]]:

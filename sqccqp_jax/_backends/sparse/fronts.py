@@ -62,7 +62,7 @@ def fronts_for(graph: Graph) -> FrontSchedule:
     blocks = [[_padded([sides[i][side] for i in group], graph.size) for side in range(3)] for group in groups]
     tables = [*map(np.hstack, blocks), np.r_[ordering.tail.pivots, graph.inner : graph.size][None]]
 
-    # Where each front lies, and each node in it.
+    # The fronts lie batch by batch. A key pairs a supernode with a node of its front, and leads to that node's column.
     fronts = np.array([*itertools.chain(*groups), len(supernodes)])
     sizes = np.concatenate([np.full(len(table), table.shape[1]) for table in tables])
     starts, number = np.cumsum([0, *sizes**2]), np.argsort(fronts)
@@ -70,17 +70,16 @@ def fronts_for(graph: Graph) -> FrontSchedule:
     by_key, columns = np.argsort(keys), np.arange(len(keys)) - (np.cumsum(sizes) - sizes).repeat(sizes)
 
     def located(front: np.ndarray, node: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Where the node's row begins, and its column. Padding, which holds zeros, goes to the first."""
+        """Where the node's row begins, and its column. Padding, which holds zeros, goes to the first entry."""
         found = np.searchsorted(keys, front * (graph.size + 1) + node, sorter=by_key).clip(max=len(keys) - 1)
-        column = np.where(node < graph.size, columns[by_key[found]], 0)
-        return starts[number[front]] + column * sizes[number[front]], column
+        column, real = columns[by_key[found]], node < graph.size
+        return real * (starts[number[front]] + column * sizes[number[front]]), real * column
 
     batches = []
     for group, (variables, rows, below), nodes in zip(groups, blocks, tables, strict=False):
-        signs = graph.signs(nodes)
-        signs[:, : variables.shape[1]], signs[:, variables.shape[1] : -below.shape[1] or None] = 1, -1
-        in_parent = np.array(located(parents[group][:, None], below))
-        pivots, start = variables.shape[1] + rows.shape[1], int(starts[number[group[0]]])
+        signs, pivots = graph.signs(nodes), variables.shape[1] + rows.shape[1]
+        signs[:, : variables.shape[1]], signs[:, variables.shape[1] : pivots] = 1, -1
+        in_parent, start = np.array(located(parents[group][:, None], below)), int(starts[number[group[0]]])
         batches.append(Batch(nodes.astype(np.int32), variables.shape[1], pivots, start, signs, in_parent))
 
     owner = owners(supernodes, graph.size)
@@ -98,9 +97,9 @@ def _batched(supernodes: list[Supernode], parents: np.ndarray) -> list[list[int]
     batches: list[list[int]] = []
     padding = 0
     for front in sorted(range(len(supernodes)), key=lambda front: (heights[front], -sizes[front])):
-        largest = batches[-1][0] if batches else -1
+        largest = batches[-1][0] if batches else front
         padding += max(sizes[largest] ** 2 - 2 * sizes[front] ** 2, 0)
-        if heights[largest] != heights[front] or padding > _MOST_PADDING:
+        if not batches or heights[largest] != heights[front] or padding > _MOST_PADDING:
             batches.append([])
             padding = 0
         batches[-1].append(front)

@@ -30,6 +30,11 @@ class Graph:
     """Variables to keep for the dense tail."""
     tail_density: float = 0.5
     """The dense tail begins with the first pivot that touches this share of the nodes that are left."""
+    slacks_suffice: bool = False
+    """Whether an equality with a variable of its own may follow that alone, as an inequality follows its slack.
+
+    That can lose digits once the variable is at a bound. But without it, linking rows would double each separator.
+    """
 
     @property
     def size(self) -> int:
@@ -70,11 +75,11 @@ class PlanTooLarge(MemoryError):
     """A factor would not fit in the machine's memory."""
 
 
-def require_memory(variables: int, rows: int, needed: float) -> None:
+def require_memory(variables: int, rows: int, needed: float, remedy: str = "") -> None:
     if needed > _memory():
         raise PlanTooLarge(
             f"the factor of {variables:,} variables and {rows:,} rows fills in so much that it needs "
-            f"{needed / 1e9:,.1f} GB, and this machine has {_memory() / 1e9:.1f} GB"
+            f"{needed / 1e9:,.1f} GB, and this machine has {_memory() / 1e9:.1f} GB{remedy}"
         )
 
 

@@ -57,16 +57,12 @@ class Ordering:
 
 @functools.lru_cache(maxsize=32)
 def order(graph: Graph) -> Ordering:
-    adjacency, border = graph.adjacency(), np.arange(graph.inner, graph.size)
-    # A node that touches very many others goes last, and no row waits for it. All of those rows would become dense.
-    crowded = 20 + 2 * np.sqrt(graph.inner)
-    held = np.isin(np.arange(graph.size), graph.held)
-    rows, variables = _prerequisites(graph, adjacency)
-    kept = (np.diff(adjacency.indptr)[variables] < crowded) & ~held[variables]
-    rows, variables = rows[kept], variables[kept]
+    adjacency, held = graph.adjacency(), np.isin(np.arange(graph.size), graph.held)
+    rows, variables = _prerequisites(graph, adjacency, held)
 
     nodes, remaining = np.arange(graph.inner), np.ones(graph.size, bool)
-    pivots, touched, to_dissect = [nodes[:0]], [adjacency[:0]], False
+    pivots, touched = [nodes[:0]], [adjacency[:0]]
+    found: list[Supernode] = []
     while True:
         degrees, ready = np.diff(adjacency.indptr), ~held
         ready[rows] = False
@@ -74,7 +70,10 @@ def order(graph: Graph) -> Ordering:
         if not ready.any() or _is_dense(degrees[ready].min(), len(nodes) + graph.border, graph.tail_density):
             break
         chosen = _round(adjacency, nodes, ready & (degrees <= _highest_degree(degrees[ready], len(nodes))))
-        if to_dissect := len(nodes) > _MANY_NODES and chosen.mean() < _LEAST_ROUND:
+        if len(nodes) > _MANY_NODES and chosen.mean() < _LEAST_ROUND:
+            usual = ~held[nodes] & (degrees < max(_crowded(graph), 2 * np.median(degrees)))
+            sequence = _dissected(adjacency, nodes, usual, rows, variables)
+            found, remaining[nodes[sequence]] = supernodes(nodes[sequence], adjacency[sequence]), False
             break
         # Columns of one length come together, so that a processor foresees their loops.
         in_turn = np.flatnonzero(chosen)[np.argsort(degrees[chosen], kind="stable")]
@@ -84,40 +83,43 @@ def order(graph: Graph) -> Ordering:
         adjacency, nodes = _eliminated(adjacency, nodes, chosen), nodes[~chosen]
         rows, variables = rows[remaining[variables]], variables[remaining[variables]]
 
-    found: list[Supernode] = []
-    if to_dissect:
-        sequence = _dissected(adjacency, nodes, ~held[nodes] & (degrees < crowded), rows, variables)
-        found = supernodes(nodes[sequence], adjacency[sequence])
-        remaining[nodes[sequence]] = False
-    in_tail = remaining[nodes]
+    in_tail, border = remaining[nodes], np.arange(graph.inner, graph.size)
     reached = np.concatenate([adjacency[in_tail].indices, *(each.below for each in found)])
     tail = Supernode(nodes[in_tail], border[np.isin(border, reached)])
-
-    left = np.array([nodes.repeat(degrees), adjacency.indices])
+    left = np.array([nodes.repeat(np.diff(adjacency.indptr)), adjacency.indices])
     rounds, by_pivot = np.cumsum(list(map(len, pivots))), sp.vstack(touched, "csr")
     by_pivot.sort_indices()
     return Ordering(graph, np.concatenate(pivots), by_pivot, rounds, left[:, left[0] < left[1]], found, tail)
 
 
-def _prerequisites(graph: Graph, adjacency: sp.csr_array) -> Int[np.ndarray, "2 pairs"]:
+def _crowded(graph: Graph) -> float:
+    """The degree from which a node goes last, and no row waits for it. All of its rows would become dense."""
+    return 20 + 2 * np.sqrt(graph.inner)
+
+
+def _prerequisites(graph: Graph, adjacency: sp.csr_array, held: np.ndarray) -> Int[np.ndarray, "2 pairs"]:
     """Deferred rows, each with a variable that it waits for.
 
-    An equality waits so that its pivot is more than regularisation. If it has a variable of its own, that is enough:
-    it is then an inequality with its slack. Otherwise, in a large graph, its short columns are enough: a long one may
-    be a separator, as x is in an extensive form. A row that touches the border waits for all, so that the Schur
-    complement is a sum in which nothing is subtracted.
+    An equality waits so that its pivot is more than regularisation. A row that touches the border waits so that the
+    Schur complement is a sum in which nothing is subtracted.
     """
     rows, others = adjacency[graph.variables :].nonzero()
-    is_variable = others < graph.variables
-    length = np.diff(adjacency.indptr)[np.where(is_variable, others, 0)]
+    length = np.diff(adjacency.indptr)[np.where(others < graph.variables, others, 0)]
+    usual = (others < graph.variables) & ~held[others] & (length < _crowded(graph))
 
     def in_row(marks: np.ndarray) -> np.ndarray:
         return np.bincount(rows, marks, graph.rows)[rows] > 0
 
-    enough = is_variable & (rows < graph.equalities)
-    for longest in (_LONG_COLUMN, 1) if graph.inner > _MANY_NODES else (1,):
-        enough &= (length <= longest) | ~in_row(enough & (length <= longest))
-    waits = enough | (is_variable & in_row(others >= graph.inner))
+    def only(marks: np.ndarray, among: np.ndarray) -> np.ndarray:
+        """In the rows that have any."""
+        return among & (marks | ~in_row(among & marks))
+
+    waits = usual & (rows < graph.equalities)
+    if graph.inner > _MANY_NODES:  # A long column may be a separator, as x is in an extensive form.
+        waits = only(length <= _LONG_COLUMN, waits)
+    if graph.slacks_suffice:
+        waits = only(length == 1, waits)
+    waits |= usual & in_row(others >= graph.inner)
     return np.array([graph.variables + rows[waits], others[waits]])
 
 
