@@ -31,6 +31,8 @@ _ODD_RHS = 6  # and from this far off the largest demand, a right-hand side's.
 _ROUNDING_RHS = 23  # Demands this far below the largest right-hand side are taken for rounding errors.
 _DENSE_ENTRIES = 20_000
 """XLA multiplies a matrix of so few as a dense one, which takes one kernel where a sparse one takes three."""
+_MANY_DATA = 50_000
+"""From so many, it pays to keep some out of the steps of conjugate gradients, though that takes more kernels."""
 
 
 class Kind(enum.IntEnum):
@@ -59,8 +61,9 @@ def fit_logs(data: Data, size: int) -> Float[Array, "size"]:
     power, trust = (np.array(by_kind, dtype)[data.kind] for by_kind in (powers, trusts))
     scaling, adjoint = _incidence(data.row, data.column, power, -np.ones_like(power), size)
     _, squared_adjoint = _incidence(data.row, data.column, power**2, np.ones_like(power), size)
-    # The other data concern one unit each, and so add only to the diagonal of the normal equations.
-    ties = np.flatnonzero(power)
+    # Data without a power concern one unit each, and so add only to the diagonal of the normal equations.
+    apart = (power == 0) & (len(power) > _MANY_DATA)
+    ties = np.flatnonzero(~apart)
     of_ties, from_ties = _incidence(data.row[ties], data.column[ties], power[ties], -np.ones_like(power[ties]), size)
     # A right-hand side is met by the sum of its row's terms, so it is larger than any one of them.
     terms = jax.ops.segment_sum((present & (power > 0)).astype(dtype), data.row, size)[data.row]
@@ -74,8 +77,8 @@ def fit_logs(data: Data, size: int) -> Float[Array, "size"]:
         outlying = jnp.where(dragged, 0, misfit / _OUTLIER)
         share = jnp.exp(-_irrelevance(data, present, misfit, size)) / (1 + outlying**2)
         weight = jnp.where(present, trust * jnp.where(fits > 0, share, 1), 0)
-        diagonal, tying = squared_adjoint(weight) + _FIT_RIDGE, weight[ties]
-        alone = jax.ops.segment_sum(jnp.where(power > 0, 0, weight), data.row, size) + _FIT_RIDGE
+        diagonal, tying = squared_adjoint(weight) + _FIT_RIDGE, take(weight, ties)
+        alone = _FIT_RIDGE + (jax.ops.segment_sum(jnp.where(apart, weight, 0), data.row, size) if apart.any() else 0)
 
         def normal(logs: Array) -> Array:
             return from_ties(tying * of_ties(logs)) + alone * logs

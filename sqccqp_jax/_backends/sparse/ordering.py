@@ -23,7 +23,7 @@ _MANY_NODES, _HIGH_DEGREE, _LEAST_ROUND = 2_000, 8, 0.02
 _LONG_COLUMN = 20
 """Eliminating a variable makes its rows a clique. With more than these, that may cost more than all else."""
 _SHUFFLE = 0x9E3779B1
-"""2³² over the golden ratio. It scatters ties, so that a chain does not decide its pivots one after another."""
+"""2³² over the golden ratio. It scatters ties, or a long chain would decide its pivots one after another."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -138,7 +138,8 @@ def _highest_degree(degrees: np.ndarray, nodes: int) -> float:
 def _round(adjacency: sp.csr_array, nodes: np.ndarray, undecided: np.ndarray) -> Bool[np.ndarray, "nodes"]:
     """A maximal independent set of the undecided nodes, which prefers low degrees (Luby, 1986)."""
     degrees, chosen = np.diff(adjacency.indptr), np.zeros_like(undecided)
-    rank, candidates = (degrees.astype(np.int64) << 32) + nodes * _SHUFFLE % 2**32, np.flatnonzero(undecided)
+    tie_break = nodes * _SHUFFLE % 2**32 if len(nodes) > _MANY_NODES else nodes
+    rank, candidates = (degrees.astype(np.int64) << 32) + tie_break, np.flatnonzero(undecided)
     worse, better = candidates[np.array(adjacency[candidates][:, nodes[candidates]].nonzero())]
     open_edges = rank[worse] > rank[better]
     while undecided.any():
