@@ -6,6 +6,7 @@ logarithm, so it is refitted with less weight on data that is negligible or loos
 """
 
 import enum
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -16,6 +17,8 @@ from jaxtyping import Array, Float
 from .._cones.frame_map import add_at, take
 from .._jax import targets
 from .._kkt.conjugate_gradients import Map, conjugate_gradients
+from .._native.routine import Routine
+from .._native.windows import Grouping, Window
 
 # Distances are differences of natural logarithms.
 _CURVATURE_TRUST = 0.02  # Curvature only caps a variable, so it counts only where little else does.
@@ -64,7 +67,8 @@ def fit_logs(data: Data, size: int) -> Float[Array, "size"]:
     # Data without a power concern one unit each, and so add only to the diagonal of the normal equations.
     apart = (power == 0) & (len(power) > _MANY_DATA)
     ties = np.flatnonzero(~apart)
-    of_ties, from_ties = _incidence(data.row[ties], data.column[ties], power[ties], -np.ones_like(power[ties]), size)
+    incidence = _incidence_by_routine if apart.any() and targets.current().planned else _incidence
+    of_ties, from_ties = incidence(data.row[ties], data.column[ties], power[ties], -np.ones_like(power[ties]), size)
     # A right-hand side is met by the sum of its row's terms, so it is larger than any one of them.
     terms = jax.ops.segment_sum((present & (power > 0)).astype(dtype), data.row, size)[data.row]
     target = -jnp.log(jnp.where(present, data.magnitude / jnp.sqrt(jnp.where(power > 0, 1, jnp.maximum(terms, 1))), 1))
@@ -110,6 +114,22 @@ def _incidence(
         lambda logs: at_column * take(logs, column) + at_row * take(logs, row),
         lambda force: add_at(jnp.zeros(size, force.dtype), ends, jnp.concatenate([at_column * force, at_row * force])),
     )
+
+
+def _incidence_by_routine(
+    row: np.ndarray, column: np.ndarray, at_column: np.ndarray, at_row: np.ndarray, size: int
+) -> tuple[Map, Map]:
+    """It sums in registers, where a scatter would wait for memory. Its tables pay only if it is used often."""
+    values, which = np.unique(np.concatenate([at_column, at_row]), return_inverse=True)
+    datum, ends = np.tile(np.arange(len(row)), 2), np.concatenate([column, row])
+
+    def product(rows: np.ndarray, columns: np.ndarray, height: int, vector: Array) -> Array:
+        r = Routine(Grouping(1, vector.dtype))
+        a, b = (r.read(Window.by_scenario(jnp.asarray(each)[None])) for each in (values, vector))
+        r.sparse_matvec(r.result(height), rows, a, which, b, columns)
+        return r.run()[0].vector
+
+    return functools.partial(product, datum, ends, len(row)), functools.partial(product, ends, datum, size)
 
 
 def _irrelevance(data: Data, present: Array, misfit: Array, size: int) -> Float[Array, "data"]:
