@@ -10,15 +10,13 @@ import time
 import sqccqp_jax as sq
 from sqccqp_jax._driver.validation import as_arrays
 
-from .families import commitment, heated_plate, waterworks
+from .families import commitment, heated_plate
 from .timing import measure, print_table
 from .trees import ROOT, RUNS, peak_megabytes
 
 PROBLEMS = {
-    "commitment, a day": lambda: commitment(10, 24),
     "commitment, three days": lambda: commitment(10, 72),
     "commitment, a week": lambda: commitment(10, 168),
-    "waterworks, a year": lambda: waterworks(4, 8760),
     "plate, 200 × 200": lambda: heated_plate(200),
 }
 
