@@ -149,7 +149,7 @@ def power_flow(K, buses=300, seed=0):
     Buses are random points. Lines join them by a spanning tree, and each to its two nearest neighbours.
     """
     rng = np.random.default_rng(seed)
-    distances = scipy.spatial.distance_matrix(*[rng.uniform(size=(buses, 2))] * 2)
+    distances = scipy.spatial.distance.cdist(*[rng.uniform(size=(buses, 2))] * 2)
     joined = sp.csgraph.minimum_spanning_tree(distances).toarray() > 0
     joined[np.arange(buses)[:, None], distances.argsort(axis=1)[:, 1:3]] = True
     ends = np.argwhere(np.triu(joined | joined.T))
